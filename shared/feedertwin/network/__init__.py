@@ -1,0 +1,1 @@
+"""The feeder as users describe it, and the arrays that the analyses work on."""

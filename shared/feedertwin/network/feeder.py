@@ -1,0 +1,66 @@
+"""A whole feeder model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+from feedertwin.errors import InputError, suggestion
+from feedertwin.network.elements import (
+    Bus,
+    Capacitor,
+    Element,
+    Generator,
+    Line,
+    Load,
+    Reactor,
+    Shape,
+    Source,
+    Transformer,
+)
+from feedertwin.network.validation import validate
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Feeder:
+    """One or more feeders with their sources. It is checked when made, and never changes: use `dataclasses.replace`.
+
+    `time_zone` is an IANA name, in which times without a zone are read. `notes` says what an import froze or left out.
+    """
+
+    name: str
+    sources: tuple[Source, ...]
+    buses: tuple[Bus, ...] = ()
+    lines: tuple[Line, ...] = ()
+    transformers: tuple[Transformer, ...] = ()
+    capacitors: tuple[Capacitor, ...] = ()
+    reactors: tuple[Reactor, ...] = ()
+    loads: tuple[Load, ...] = ()
+    generators: tuple[Generator, ...] = ()
+    shapes: tuple[Shape, ...] = ()
+    time_zone: str | None = None
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            if field.name not in ("name", "time_zone"):
+                object.__setattr__(self, field.name, tuple(getattr(self, field.name)))
+        validate(list(self._elements()), self.time_zone)
+
+    def __repr__(self) -> str:
+        return f"<Feeder {self.name}: {len(self.lines)} lines, {len(self.loads)} loads>"
+
+    def element(self, element_id: str) -> Element:
+        """Find an element by `class.name`, in any letter case."""
+        key = element_id.lower()
+        if key not in self._by_id:
+            raise InputError(f"{element_id} is not in the model{suggestion(key, self._by_id)}")
+        return self._by_id[key]
+
+    @cached_property
+    def _by_id(self) -> dict[str, Element]:
+        return {element.id: element for element in self._elements()}
+
+    def _elements(self) -> Iterator[Element]:
+        for group in (self.sources, self.buses, self.lines, self.transformers, self.capacitors, self.reactors):
+            yield from group
+        yield from (*self.loads, *self.generators, *self.shapes)

@@ -1,0 +1,177 @@
+"""An operating point, and the tables that users read from it."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from feedertwin.network.elements import Load
+from feedertwin.network.network import Circuit, Network
+from feedertwin.network.nodes import GROUND
+from feedertwin.numerics.arrays import Bools, Complexes, Floats, Ints, Values, sum_by
+
+_DEAD_PU = 0.1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """Columns of equal length. A column that was not computed is None."""
+
+    def columns(self) -> dict[str, Values]:
+        """The columns by name, as `pandas.DataFrame` and `polars.DataFrame` take them."""
+        return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
+
+    def row(self, *key: object) -> dict[str, Any]:
+        """The one row whose first columns equal `key`, such as `row("632", "a")`."""
+        columns = self.columns()
+        wanted = [part.lower() if isinstance(part, str) else part for part in key]
+        match = np.ones(len(self), dtype=bool)
+        for column, part, given in zip(columns.values(), wanted, key, strict=False):
+            match &= (column == part) | (column == given)
+        if match.sum() != 1:
+            raise KeyError(f"{match.sum()} rows match {key}")
+        return {name: column[match].tolist()[0] for name, column in columns.items()}
+
+    def __len__(self) -> int:
+        return len(getattr(self, fields(self)[0].name))
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {len(self)} rows of {', '.join(self.columns())}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Voltages(Table):
+    """One row for each node: its voltage to the ground, on its bus's base. A de-energised node has 0."""
+
+    bus: Values
+    phase: Values
+    v_pu: Floats
+    angle_deg: Floats
+    sigma_pu: Floats | None
+    v_v: Floats
+    energised: Bools
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Branches(Table):
+    """One row for each conductor at each terminal, positive into the branch."""
+
+    element: Values
+    terminal: Ints
+    phase: Values
+    p_kw: Floats
+    q_kvar: Floats
+    i_a: Floats
+    sigma_p_kw: Floats | None = None
+    sigma_q_kvar: Floats | None = None
+    sigma_i_a: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Devices(Table):
+    """One row for each load, positive when consuming, and each generator, positive when producing."""
+
+    element: Values
+    p_kw: Floats
+    q_kvar: Floats
+    sigma_p_kw: Floats | None = None
+    sigma_q_kvar: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """What the tables of one network have in common."""
+
+    slots: Ints  # those that are rows of the branch table
+    branch: Values
+    device: Values
+    device_sign: Floats
+
+
+_LABELS: WeakKeyDictionary[Network, Labels] = WeakKeyDictionary()
+
+
+def labels(network: Network) -> Labels:
+    if network not in _LABELS:
+        slots = np.flatnonzero(network.ports.slot_terminal > 0)
+        _LABELS[network] = Labels(
+            slots,
+            np.array(list(network.branch_index), dtype=object)[network.ports.slot_branch[slots]],
+            np.array(list(network.device_index), dtype=object),
+            np.array([1.0 if isinstance(device, Load) else -1.0 for device in network.devices]),
+        )
+    return _LABELS[network]
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A solution of Kirchhoff's laws, in per unit."""
+
+    circuit: Circuit
+    x: Complexes
+    leg_current: Complexes
+
+    @property
+    def network(self) -> Network:
+        return self.circuit.network
+
+    @cached_property
+    def magnitude(self) -> Floats:
+        return np.abs(self.x[: len(self.network.nodes)])
+
+    @cached_property
+    def energised(self) -> Bools:
+        """A phase that hangs on a live neutral, through its loads, is solved for but has no supply."""
+        reach, nodes = self.circuit.reach, self.network.nodes
+        return reach.fed | (reach.live & ((self.magnitude > _DEAD_PU) | (nodes.number > 3)))
+
+    @cached_property
+    def slot_current(self) -> Complexes:
+        return self.circuit.slot_currents(self.x)
+
+    @cached_property
+    def leg_voltage(self) -> Complexes:
+        legs = self.network.legs
+        head, tail = legs.head[: legs.n_device_legs], legs.tail[: legs.n_device_legs]
+        return self.x[head] - np.where(tail == GROUND, 0.0, self.x[tail])
+
+    @cached_property
+    def leg_power(self) -> Complexes:
+        """What each device leg consumes."""
+        return self.leg_voltage * self.leg_current[: len(self.leg_voltage)].conj()
+
+    @property
+    def losses_kw(self) -> float:
+        network = self.network
+        slots = labels(network).slots
+        slots = slots[network.ports.slot_branch[slots] >= len(network.feeder.sources)]
+        power = self.x[network.ports.slot_unknown[slots]] * self.slot_current[slots].conj()
+        return float(power.real.sum()) * network.base_va / 1e3
+
+    def voltages(self, sigma: Floats | None = None) -> Voltages:
+        nodes, on = self.network.nodes, self.energised
+        v_pu = self.magnitude * on
+        angle = np.where(on, np.angle(self.x[: len(nodes)], deg=True), 0.0)
+        return Voltages(*nodes.labels, v_pu, angle, None if sigma is None else sigma * on, v_pu * nodes.base_v, on)
+
+    def branches(self, sigmas: Floats | None = None) -> Branches:
+        """`sigmas` is [3, slots]: of P, Q and the current's magnitude."""
+        network, names = self.network, labels(self.network)
+        node = network.ports.slot_unknown[names.slots]
+        current = self.slot_current[names.slots]
+        kilo, amperes = network.base_va / 1e3, network.base_va / network.nodes.base_v[node]
+        power = self.x[node] * current.conj() * kilo
+        spread = (
+            () if sigmas is None else (s[names.slots] * k for s, k in zip(sigmas, (kilo, kilo, amperes), strict=True))
+        )
+        terminal, phase = network.ports.slot_terminal[names.slots], network.nodes.labels[1][node]
+        return Branches(names.branch, terminal, phase, power.real, power.imag, np.abs(current) * amperes, *spread)
+
+    def devices(self, sigmas: Floats | None = None) -> Devices:
+        """`sigmas` is [2, devices]: of P and Q."""
+        network, names = self.network, labels(self.network)
+        kilo = network.base_va / 1e3
+        power = sum_by(network.legs.device, self.leg_power, len(network.devices)) * names.device_sign * kilo
+        return Devices(names.device, power.real + 0.0, power.imag + 0.0, *(() if sigmas is None else sigmas * kilo))
