@@ -1,0 +1,1 @@
+"""Power flow: the voltages that given loads and generation produce."""
