@@ -1,0 +1,1 @@
+"""Files in and out: OpenDSS, the native model file and tables."""
