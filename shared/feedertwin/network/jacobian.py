@@ -19,7 +19,7 @@ _BY_VOLTAGE, _BY_POWER = 0, 2
 
 def linear_pattern(network: Network) -> tuple[Ints, Ints]:
     rows, columns = network.pattern()
-    return (2 * rows[:, None] + [0, 0, 1, 1]).ravel(), (2 * columns[:, None] + [0, 1, 0, 1]).ravel()
+    return ints(2 * rows[:, None] + [0, 0, 1, 1]).ravel(), ints(2 * columns[:, None] + [0, 1, 0, 1]).ravel()
 
 
 def linear_values(circuit: Circuit) -> Floats:

@@ -8,13 +8,13 @@ import numpy as np
 
 from feedertwin.errors import InputError, suggestion
 from feedertwin.network import equations
-from feedertwin.network.elements import Branch, Generator, Load, Source, Transformer
+from feedertwin.network.elements import Branch, Generator, Line, Load, Source, Transformer
 from feedertwin.network.feeder import Feeder
 from feedertwin.network.legs import build_legs
-from feedertwin.network.nodes import GROUND, NodeIndex
+from feedertwin.network.nodes import GROUND, NodeIndex, phase_name
 from feedertwin.network.ports import NO_TAP, PortsBuilder
-from feedertwin.network.series import series_groups
-from feedertwin.network.topology import Reach, find_reach
+from feedertwin.network.series import SeriesGroup, series_groups
+from feedertwin.network.topology import Reach, Tree, find_floating, find_reach
 from feedertwin.network.windings import core_groups
 from feedertwin.numerics.arrays import Bools, Complexes, Floats, Ints, ints, owners, pointers, row_pointers
 from feedertwin.numerics.ordering import elimination_order
@@ -32,7 +32,8 @@ class Network:
     The unknowns x are the node voltages, followed by the currents of the branches in impedance form.
     """
 
-    def __init__(self, feeder: Feeder, *, base_va: float = 1e6) -> None:
+    def __init__(self, feeder: Feeder, *, base_va: float = 1e6, all_currents: bool = False) -> None:
+        """With `all_currents`, every series branch is in impedance form."""
         self.feeder = feeder
         self.base_va = base_va
         self.nodes = NodeIndex.build(feeder)
@@ -54,7 +55,7 @@ class Network:
         self.closed = np.array([isinstance(branch, Source) or branch.closed for branch in self.branches])
 
         builder = PortsBuilder()
-        self.series = list(series_groups(others, self.nodes, base_va, builder))
+        self.series = list(series_groups(others, self.nodes, base_va, builder, all_currents))
         self.cores = list(core_groups(transformers, self.first_tap, self.nodes, base_va, builder))
         self.ports = builder.build()
         self.slot_start = row_pointers(self.ports.slot_branch, len(self.branches))
@@ -68,7 +69,16 @@ class Network:
     def currents_of(self, branch: int) -> Ints:
         """The current unknowns of a branch, which has none unless it is in impedance form."""
         slots = slice(self.slot_start[branch], self.slot_start[branch + 1])
-        return self.ports.slot_unknown[slots][self.ports.slot_terminal[slots] == 0]
+        return ints(self.ports.slot_unknown[slots][self.ports.slot_terminal[slots] == 0])
+
+    @cached_property
+    def device_bus(self) -> Ints:
+        return self.nodes.bus[self.legs.head[self.legs.start[:-1]]]
+
+    def leg_phase(self, leg: int) -> str:
+        """A device leg's name: `a` in a wye, and `ab` in a delta."""
+        ends = [int(self.nodes.number[node]) for node in (self.legs.head[leg], self.legs.tail[leg]) if node != GROUND]
+        return "".join(phase_name(number) for number in ends if number == ends[0] or number <= 3)
 
     def find_branch(self, element_id: str) -> int:
         if element_id not in self.branch_index:
@@ -131,6 +141,14 @@ class Network:
         assert isinstance(unit, Transformer)
         return round((unit.windings[unit._tapped].tap_pu - 1.0) / (tap_step(unit) or 1.0), 6)
 
+    def model_setting(self, branch: int) -> float:
+        """The tap or status that the model itself gives a branch."""
+        unit = self.branches[branch]
+        if isinstance(unit, Transformer):
+            return self.tap_position(branch)
+        hanging = isinstance(unit, Line) and len(unit.nodes1) in (len(unit.open1), len(unit.open2))
+        return float(self.closed[branch] and not hanging)
+
     def check_setting(self, element_id: str, value: float) -> None:
         branch = self.branches[self.find_branch(element_id)]
         if isinstance(branch, Transformer):
@@ -162,10 +180,14 @@ class Network:
                 closed[i], commanded[i] = bool(value), True
 
         ends = [group.closed_ends(closed, commanded) for group in self.series]
+        through = [(group, at[0] & at[1]) for group, at in zip(self.series, ends, strict=True)]
+        conducting = closed.copy()
+        for group, conductors in through:
+            conducting[group.branch] = conductors.any(axis=1)
         n_legs = self.legs.n_device_legs
         reach = find_reach(
             self.nodes,
-            [(group, at.all(axis=0)) for group, at in zip(self.series, ends, strict=True)],
+            through,
             [(group, closed[group.branch]) for group in self.cores],
             np.stack([self.legs.head[:n_legs], self.legs.tail[:n_legs]]),
             self.source_nodes,
@@ -180,7 +202,7 @@ class Network:
         # A dead node's equation is v = 0.
         b *= np.append(reach.live, np.ones(self.size - len(self.nodes), dtype=bool))[self.ports.b_column]
         diagonal = np.where(reach.live, ~reach.wired * _STRAY_PER_MVA * 1e6 / self.base_va, 1.0)
-        return Circuit(self, settings, taps, closed, reach, b, y[self.ports.y_order], diagonal)
+        return Circuit(self, settings, taps, conducting, through, reach, b, y[self.ports.y_order], diagonal)
 
 
 def tap_step(unit: Transformer) -> float:
@@ -212,11 +234,26 @@ class Circuit:
     network: Network = field(repr=False)
     settings: Settings
     taps: Floats
-    closed: Bools
+    closed: Bools  # by branch: whether any of its conductors is
+    conductors: list[tuple[SeriesGroup, Bools]]
     reach: Reach
     b: Floats
     y: Complexes
     diagonal: Floats
+
+    @cached_property
+    def tree(self) -> Tree:
+        network = self.network
+        branch, tails, heads = network.bus_edges
+        on = self.closed[branch]
+        roots = network.nodes.bus[network.source_nodes]
+        return Tree.build(len(network.nodes.bus_names), branch[on], tails[on], heads[on], roots)
+
+    @cached_property
+    def floating(self) -> Ints:
+        """By node, the number of its ungrounded section, or -1."""
+        cores = [(group, self.closed[group.branch]) for group in self.network.cores]
+        return np.where(self.reach.live, find_floating(len(self.network.nodes), self.conductors, cores), -1)
 
     @cached_property
     def flows(self) -> Complexes:
@@ -253,9 +290,12 @@ class Circuit:
 
     def mismatch(self, x: Complexes, s: Complexes, state: LegState, *, frozen: bool = False) -> Complexes:
         """g(x, s). The legs' currents and slopes are left in `state`."""
-        legs, g = self.network.legs, self.multiply(x)
-        equations.leg_currents(
-            *(legs.head, legs.tail, legs.law, legs.rated_pu, legs.laws),
-            *(x, s, state.region, frozen, state.current, state.slopes, g),
-        )
+        g = self.multiply(x)
+        self.draw(x, s, state, g, frozen=frozen)
         return g
+
+    def draw(self, x: Complexes, s: Complexes, state: LegState, g: Complexes, *, frozen: bool = False) -> None:
+        """Add the legs' currents to g."""
+        legs = self.network.legs
+        laws = legs.head, legs.tail, legs.law, legs.rated_pu, legs.laws
+        equations.leg_currents(*laws, x, s, state.region, frozen, state.current, state.slopes, g)

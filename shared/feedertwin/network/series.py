@@ -1,8 +1,8 @@
 """Ports of the branches that are a series impedance: lines, reactors, capacitors and sources.
 
-Most enter as an admittance. Switches, sources and near-zero impedances instead get their current c as an unknown, with
-the equation v₁ − v₂ − Z c = 0 (or c = 0 when open). That is exact for Z = 0, and keeps admittances of 1e10 pu, and
-their rounding errors, out of the matrix and out of the meters on such branches.
+Most enter as an admittance. Switches, open lines, sources and near-zero impedances instead get their current c as an
+unknown, with the equation v₁ − v₂ − Z c = 0 (or c = 0 when open). That is exact for Z = 0, and keeps admittances of
+1e10 pu, and their rounding errors, out of the matrix and out of the meters on such branches.
 """
 
 from collections.abc import Iterator
@@ -64,7 +64,7 @@ class SeriesGroup:
 
 
 def series_groups(
-    branches: list[tuple[int, Series]], nodes: NodeIndex, base_va: float, builder: PortsBuilder
+    branches: list[tuple[int, Series]], nodes: NodeIndex, base_va: float, builder: PortsBuilder, all_currents: bool
 ) -> Iterator[SeriesGroup]:
     """Declare the ports of these (number, element) pairs. Current unknowns are numbered after the nodes."""
     by_size: dict[int, list[tuple[int, Series]]] = {}
@@ -80,12 +80,13 @@ def series_groups(
         least = np.linalg.svd(per_mva, compute_uv=False)[:, -1]
         per_mva += np.eye(n) * (least < _LEAST_PU)[:, None, None] * _LEAST_PU
         switch = np.array([isinstance(e, Line) and e.is_switch for e in elements])
-        stiff = (least < _STIFF_PU) | switch | np.array([isinstance(e, Source) for e in elements])
+        open_ends = _open_ends(elements, n)
+        operated = np.array([isinstance(e, Source) or (isinstance(e, Line) and not e.closed) for e in elements])
+        stiff = (least < _STIFF_PU) | switch | operated | open_ends.all(axis=2).any(axis=0) | all_currents
         z = per_mva * base_va / 1e6
         charging = 0.5j * siemens * (bases[0] ** 2 / base_va)[:, None, None]
         charged = siemens.any(axis=(1, 2))
         grounding = np.array([not isinstance(e, Capacitor) for e in elements])
-        open_ends = _open_ends(elements, n)
 
         for is_stiff, is_charged in ((False, False), (False, True), (True, False), (True, True)):
             pick = np.flatnonzero((stiff == is_stiff) & (charged == is_charged))
@@ -109,9 +110,18 @@ def series_groups(
                 builder.connect(shunt, at, scale, branch, terminal)
                 charging_at = builder.couple_all(shunt)
             yield SeriesGroup(
-                *(numbers[pick], at, open_ends[:, pick], ~switch[pick], grounding[pick]),
-                *(z[pick], None if is_stiff else np.linalg.inv(z[pick]), charging[pick]),
-                *(currents, series_at, link_at, charging_at),
+                branch=numbers[pick],
+                ends=at,
+                open_ends=open_ends[:, pick],
+                keeps_charging=~switch[pick],
+                conducts_to_ground=grounding[pick],
+                z=z[pick],
+                y=None if is_stiff else np.linalg.inv(z[pick]),
+                half_charging=charging[pick],
+                currents=currents,
+                series_at=series_at,
+                link_at=link_at,
+                charging_at=charging_at,
             )
 
 

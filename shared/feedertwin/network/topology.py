@@ -1,4 +1,4 @@
-"""Which conductors a source reaches."""
+"""Which conductors a source reaches, which of them float, and what lies behind what."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,7 @@ from feedertwin.network.nodes import GROUND, PHASE_NUMBERS, NodeIndex
 from feedertwin.network.series import SeriesGroup
 from feedertwin.network.windings import CoreGroup
 from feedertwin.numerics.arrays import Bools, Ints, ints
+from feedertwin.numerics.ordering import depth_first
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,3 +70,43 @@ def _return_wires(series: list[tuple[SeriesGroup, Bools]], component: Ints, live
         beside.append(either[real & (real & live[either]).any(axis=1, keepdims=True)])
     found = np.intersect1d(component[np.concatenate(grounded)], component[np.concatenate(beside)])
     return np.isin(component, found) & ~live
+
+
+def find_floating(n_nodes: int, series: list[tuple[SeriesGroup, Bools]], cores: list[tuple[CoreGroup, Bools]]) -> Ints:
+    """Number the sections that no wire or winding joins to the ground. Other nodes get -1."""
+    edges = [group.ends[:, closed & group.conducts_to_ground[:, None]] for group, closed in series]
+    for group, closed in cores:
+        earthed = group.earthed[closed].ravel()
+        edges += [group.ends[closed].reshape(-1, 2).T, np.stack([earthed, np.full_like(earthed, GROUND)])]
+    tails, heads = np.concatenate(edges, axis=1) % (n_nodes + 1)
+    graph = coo_array((np.ones(len(tails), bool), (tails, heads)), shape=(n_nodes + 1, n_nodes + 1))
+    section = connected_components(graph, directed=False)[1]
+    return ints(np.where(section == section[GROUND], -1, section)[:GROUND])
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """A spanning forest of the closed branches in node-depth order: all that lies behind a bus is one slice of it."""
+
+    order: Ints
+    start: Ints  # by bus, its place in the order
+    end: Ints  # by bus, one past the last place behind it
+    parent: Ints  # by bus, or -1
+    branch: Ints  # by bus, a branch to its parent, or -1
+    root: Ints  # by bus
+
+    @classmethod
+    def build(cls, n_buses: int, branch: Ints, tails: Ints, heads: Ints, roots: Ints) -> "Tree":
+        order, parent = depth_first(n_buses, tails, heads, roots)
+        start = np.argsort(order)
+        size, above = [1] * (n_buses + 1), parent.tolist()
+        for bus in order[::-1].tolist():
+            size[above[bus]] += size[bus]
+        feeding = np.full(n_buses, -1)
+        for near, far in ((tails, heads), (heads, tails)):
+            feeding[far[parent[far] == near]] = branch[parent[far] == near]
+        root = order[np.maximum.accumulate(np.where(parent[order] < 0, np.arange(n_buses), 0))][start]
+        return cls(order, start, start + ints(size[:-1]), parent, feeding, root)
+
+    def is_behind(self, buses: Ints, head: int | Ints) -> Bools:
+        return (self.start[head] <= self.start[buses]) & (self.start[buses] < self.end[head])

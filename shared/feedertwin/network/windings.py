@@ -32,6 +32,7 @@ class CoreGroup:
     core_y: Complexes  # [G, p, entries]
     shunt_at: Ints
     shunt_y: Complexes  # [G, w, p + 1]
+    earthed: Ints  # [G, w] the neutral's node where an impedance grounds it, else GROUND
 
     def fill(self, y: Complexes, closed: Bools) -> None:
         """Write the group's entries of Y. A dead core touches only dead nodes, so it needs no care."""
@@ -84,7 +85,9 @@ def core_groups(
         builder.connect(shunts, terminals, 1.0, branch[:, None, None], np.arange(1, w + 1)[:, None])
         siemens = np.array([_shunts(unit, coil) for unit, coil in zip(units, coils.tolist(), strict=True)])
         shunt_y = siemens * (nodes.bus_base_v[buses] ** 2 / base_va)[..., None] * (terminals != GROUND)
-        yield CoreGroup(branch, ends, core_at, core_y[:, None], builder.couple(shunts, shunts), shunt_y)
+        earths = [[w.connection == "wye" and w.r_neutral_ohm is not None for w in unit.windings] for unit in units]
+        earthed = np.where(earths, terminals[..., p], GROUND)
+        yield CoreGroup(branch, ends, core_at, core_y[:, None], builder.couple(shunts, shunts), shunt_y, earthed)
 
 
 def winding_volts(transformer: Transformer, winding: Winding) -> float:
@@ -114,7 +117,7 @@ def _short_circuit(transformer: Transformer) -> Complexes:
     for (i, j), x in zip(combinations(range(n), 2), transformer.x_pct, strict=True):
         pair = complex(transformer.windings[i].r_pct + transformer.windings[j].r_pct, x) / 100
         z[i, j] = z[j, i] = pair if abs(pair) > _LEAST_PU else 1j * _LEAST_PU
-    return (z[0, 1:, None] + z[0, None, 1:] - z[1:, 1:]) / 2
+    return np.asarray(z[0, 1:, None] + z[0, None, 1:] - z[1:, 1:]) / 2
 
 
 def _shunts(transformer: Transformer, coils: list[list[list[int]]]) -> list[list[complex]]:

@@ -60,12 +60,12 @@ def factor(start: Index, border_start: Index, panel_start: Index, update: Index,
             for j in range(width):
                 panel[c * width + j] = row[j]
         for back in range(m):
-            c = np.uint32(m - 1 - back)
-            if swaps[c] != c:
+            last = np.uint32(m - 1 - back)
+            if swaps[last] != last:
                 for i in range(m):
-                    held = panel[i * width + c]
-                    panel[i * width + c] = panel[i * width + swaps[c]]
-                    panel[i * width + swaps[c]] = held
+                    held = panel[i * width + last]
+                    panel[i * width + last] = panel[i * width + swaps[last]]
+                    panel[i * width + swaps[last]] = held
 
         # The Schur complement: later panels lose Uᵀ L.
         for i in range(b):
@@ -139,7 +139,7 @@ def invert(
     """
     known = np.empty(widest * widest, panels.dtype)
     row = np.empty(widest, panels.dtype)
-    end_update = len(update)
+    end_update = np.int64(len(update))
     for back in range(len(start) - 1):
         k = len(start) - 2 - back
         m, b = np.uint32(start[k + 1] - start[k]), np.uint32(border_start[k + 1] - border_start[k])

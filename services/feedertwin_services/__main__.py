@@ -1,0 +1,5 @@
+import sys
+
+from feedertwin_services.cli import main
+
+sys.exit(main())

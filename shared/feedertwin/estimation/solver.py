@@ -1,0 +1,204 @@
+"""The Gauss-Newton iteration on the tableau, which factors it only when the old factors no longer serve."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from feedertwin.errors import SolveError
+from feedertwin.estimation.probes import I_ANGLE, I_SIZE, V_ANGLE
+from feedertwin.estimation.tableau import Point, Problem, Tableau
+from feedertwin.network.network import LegState
+from feedertwin.network.state import State
+from feedertwin.numerics.arrays import Complexes, Floats, sum_by
+from feedertwin.numerics.factors import SingularMatrixError
+from feedertwin.powerflow.solver import FlowSolver
+
+TOLERANCE_PU = 1e-6
+_ROUGH_PU = 2e-3  # near enough for a start, and for the factors that give the sigmas
+_METER_SIGMAS_PER_PU = 2e5  # turns the tolerance into one on the meters' rows, for networks too stiff to show in volts
+_MAX_ITERATIONS = 40
+_SLOW = 0.3  # the ratio of one step to the last, above which the factors are renewed
+_LONGEST_STEP_PU = 0.25
+_RUNAWAY_STEPS = 5
+_CURVED_AFTER, _FROZEN_AFTER = 2, 5  # iterations without progress
+_LIMIT_ROUNDS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    tableau: Tableau = field(repr=False)
+    problem: Problem
+    point: Point
+    offset: float
+    iterations: int
+    failure: str | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.failure is None
+
+    @property
+    def theta(self) -> Floats:
+        return self.tableau.theta(self.point.z)
+
+    @property
+    def multiplier(self) -> Floats:
+        """Of the meters' rows."""
+        return self.point.z[self.tableau.first_meter :]
+
+    @cached_property
+    def objective(self) -> float:
+        """J: the squared residuals of the meters and of the priors, each in its own sigmas."""
+        scaled = self.multiplier * self.problem.sigma
+        return float(scaled @ scaled + self.theta @ self.theta)
+
+    @cached_property
+    def state(self) -> State:
+        return State(self.problem.circuit, self.tableau.x(self.point.z), self.point.legs.current)
+
+
+class Solver:
+    def __init__(self, tableau: Tableau, flows: FlowSolver, tolerance: float = TOLERANCE_PU) -> None:
+        self.tableau = tableau
+        self.tolerance = tolerance
+        self._flows = flows
+        self._factored: Problem | None = None
+        self._exact_for: Solution | None = None
+        self._phasor_currents = np.flatnonzero((tableau.plan.kind == I_SIZE) | (tableau.plan.kind == I_ANGLE))
+
+    def start(self, problem: Problem, near: Solution | None = None) -> Solution:
+        """A point to iterate from: `near` if it is on the same circuit, or else a rough power flow."""
+        tableau = self.tableau
+        if near is not None and near.tableau is tableau and near.problem.circuit is problem.circuit:
+            return near
+        z = np.zeros(tableau.size)
+        if near is not None and near.problem.prior.loading is problem.prior.loading:
+            tableau.theta(z)[:] = near.theta
+        s = tableau.powers(problem.prior, tableau.theta(z))
+        tableau.x(z)[:] = self._flow(problem, s, None if near is None else near.state.x)
+        return Solution(tableau, problem, self._evaluate(problem, z, 0.0), 0.0, 0)
+
+    def _flow(self, problem: Problem, s: Complexes, x: Complexes | None) -> Complexes:
+        try:
+            return self._flows.sweep.solve(problem.circuit, s, x, _ROUGH_PU).state.x
+        except SolveError:
+            return self._flows.linear_start(problem.circuit, s)
+
+    def solve(self, problem: Problem, start: Solution, *, exact: bool = True, careful: bool = False) -> Solution:
+        """Iterate from `start`. If `exact`, the last factors are those of the solution.
+
+        A current's magnitude fits two directions of flow. If `careful`, the other meters choose between them first.
+        """
+        before = 0
+        if careful and problem.used[self._phasor_currents].any():
+            rough = self._iterate(problem.without(self._phasor_currents), start, 10 * _ROUGH_PU, False)
+            start, before = rough if rough.converged else start, rough.iterations
+        solution = self._iterate(problem, start, self.tolerance, exact, before)
+        for _ in range(_LIMIT_ROUNDS if len(self.tableau.plan.set_points) else 0):
+            if not solution.converged or (limited := self._at_limits(solution)) is None:
+                break
+            solution = self._iterate(limited, solution, self.tolerance, exact, solution.iterations)
+        return solution
+
+    def linearise(self, problem: Problem, start: Solution) -> Solution:
+        """One whole step from `start`: the optimum of the problem made linear there."""
+        return self._iterate(problem, start, np.inf, True, single=True)
+
+    def prepare(self, solution: Solution) -> None:
+        """Make the tableau's factors those of this solution."""
+        if self._exact_for is not solution:
+            self._factor(solution.problem, solution.point, False)
+            self._exact_for = solution
+
+    def _factor(self, problem: Problem, point: Point, curved: bool) -> None:
+        self._factored = self._exact_for = None
+        self.tableau.factor(problem, point, curved)
+        self._factored = problem
+
+    def _evaluate(self, problem: Problem, z: Floats, offset: float, legs: LegState | None = None) -> Point:
+        network = self.tableau.network
+        frozen, legs = legs is not None, legs or LegState.empty(len(network.legs.head))
+        return self.tableau.evaluate(problem, z, offset, legs, np.zeros(network.size, complex), frozen)
+
+    def _begin(self, problem: Problem, start: Solution) -> tuple[Floats, float]:
+        """Carry a point over to another problem, and centre the synchrophasors' offset on it."""
+        tableau, z = self.tableau, start.point.z.copy()
+        old, new = start.problem.prior, problem.prior
+        if old.loading is not new.loading:
+            tableau.theta(z)[(old.ratio != new.ratio) | (old.vague != new.vague)] = 0.0
+        angles = tableau.plan.angles[problem.used[tableau.plan.angles]]
+        if not len(angles):
+            return z, 0.0
+        z[tableau.n_w - 1] = 0.0
+        voltages = angles[tableau.plan.kind[angles] == V_ANGLE]
+        turns = np.exp(1j * self._evaluate(problem, z, 0.0).residual[voltages if len(voltages) else angles])
+        middle = turns.sum() or 1.0
+        return z, float(np.angle(middle) + np.median(np.angle(turns / middle)))
+
+    def _fits(self, problem: Problem) -> bool:
+        old = self._factored
+        same = old is not None and old.circuit is problem.circuit and old.prior.loading is problem.prior.loading
+        return old is not None and same and bool((old.used == problem.used).all())
+
+    def _iterate(
+        self, problem: Problem, start: Solution, tolerance: float, exact: bool, before: int = 0, single: bool = False
+    ) -> Solution:
+        tableau, n_voltages = self.tableau, 2 * len(self.tableau.network.nodes)
+        z, offset = self._begin(problem, start)
+        legs, variance = LegState.empty(len(problem.prior.mean)), tableau.variances(problem)
+        renew = single or not self._fits(problem)
+        drift = last = least = np.inf  # drift is how far the point has moved since the factors were made
+        stalled = long_steps = 0
+        failure: str | None = f"the estimate did not converge in {_MAX_ITERATIONS} iterations"
+        for iteration in range(1, _MAX_ITERATIONS + 1):  # noqa: B007
+            g = problem.circuit.multiply(tableau.x(z))
+            point = tableau.evaluate(problem, z, offset, legs, g, stalled >= _FROZEN_AFTER)
+            if renew:
+                try:
+                    self._factor(problem, point, stalled >= _CURVED_AFTER)
+                except SingularMatrixError as error:
+                    failure = f"the equations are singular at {tableau.describe(error.unknown)}"
+                    break
+                drift = 0.0
+            right, misfit = tableau.right_side(problem, point, g, variance)
+            step = tableau.factors.solve(right)
+            size = max(step[:n_voltages].max(), -step[:n_voltages].min())
+            long_steps += size > _LONGEST_STEP_PU
+            if not np.isfinite(size) or long_steps > _RUNAWAY_STEPS:
+                failure = "the estimate ran away; the readings fit no state of this network"
+                break
+            z += step if single or size <= _LONGEST_STEP_PU else step * (_LONGEST_STEP_PU / size)
+            if single:
+                solution = Solution(tableau, problem, replace(point, z=z), offset, 1, "not iterated")
+                self._exact_for = solution
+                return solution
+            drift += size
+            progress = max(size, misfit / _METER_SIGMAS_PER_PU)
+            if progress <= tolerance:
+                failure = None
+                break
+            stalled = stalled + 1 if progress > 0.7 * least else stalled if stalled >= _CURVED_AFTER else 0
+            renew = progress > _SLOW * last or size > 0.05 or (exact and size < 5 * _ROUGH_PU < 5 * drift)
+            renew = renew and (not exact or size > 5 * _ROUGH_PU or progress > _SLOW * last or drift > _ROUGH_PU)
+            last, least = progress, min(least, progress)
+        point = self._evaluate(problem, z, offset, legs if stalled >= _FROZEN_AFTER else None)
+        solution = Solution(tableau, problem, point, offset, before + iteration, failure)
+        if failure is None and drift <= _ROUGH_PU and stalled < _CURVED_AFTER:
+            self._exact_for = solution
+        return solution
+
+    def _at_limits(self, solution: Solution) -> Problem | None:
+        """The problem with each voltage-controlled generator that passed a reactive limit held at that limit."""
+        control, tableau, problem = self._flows.control, self.tableau, solution.problem
+        q = -sum_by(control.unit, solution.point.s[control.legs].imag, len(control.devices))
+        held = np.clip(q, control.least, control.most)
+        beyond = (held != q) & problem.used[tableau.plan.set_points]
+        if not beyond.any():
+            return None
+        legs = control.legs[beyond[control.unit]]
+        mean = problem.prior.mean.copy()
+        mean.imag[legs] = (-held[control.unit] * control.share)[beyond[control.unit]]
+        reactive = np.isin(tableau.parameters.leg, legs) & (problem.prior.loading.imag != 0)
+        prior = replace(problem.prior, mean=mean, loading=np.where(reactive, 0.0, problem.prior.loading))
+        return replace(problem.without(tableau.plan.set_points[beyond]), prior=prior)

@@ -1,0 +1,65 @@
+"""Small dense blocks of a sparse inverse."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from feedertwin.numerics.arrays import Floats, Index, Ints, expand, index, merge, owners, pointers, row_pointers
+from feedertwin.numerics.jit import kernel
+from feedertwin.numerics.structure import Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Cliques:
+    """Groups of unknowns, every two of which meet in the factors' pattern, so that their block of the inverse is known.
+
+    They are given as entries, each with a group and an unknown. Entries may repeat.
+    """
+
+    size: Index  # by group
+    where_start: Index
+    where: Index  # group after group, row by row
+    local: Index  # by entry, its unknown's place in its group
+
+    @classmethod
+    def build(cls, structure: Structure, groups: Ints, unknowns: Ints, n_groups: int) -> "Cliques":
+        group, unknown, place = merge(groups, unknowns)
+        start = row_pointers(group, n_groups)
+        row, column = expand(start, owners(start))
+        size = np.diff(start)
+        where = structure.locate(unknown[row], unknown[column])
+        return cls(index(size), index(pointers(size * size)), where, index(place - start[groups]))
+
+    def forms(self, group: Index, start: Index, local: Index, values: Floats, inverse: Floats) -> Floats:
+        """aᵀ K⁻¹ a for sparse vectors a, in compressed rows. Vector v lies within `group[v]`."""
+        out = np.empty(len(group))
+        _forms(self.size, self.where_start, self.where, group, start, local, values, inverse, out)
+        return out
+
+
+def blocks(structure: Structure, unknowns: Ints) -> Index:
+    """Locations [G, k, k] of the blocks among unknowns [G, k]."""
+    rows, columns = np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None, :])
+    return structure.locate(rows.ravel(), columns.ravel()).reshape(rows.shape)
+
+
+@kernel
+def _forms(
+    size: Index,
+    where_start: Index,
+    where: Index,
+    group: Index,
+    start: Index,
+    local: Index,
+    values: Floats,
+    inverse: Floats,
+    out: Floats,
+) -> None:
+    for v in range(len(out)):
+        base, width = where_start[group[v]], size[group[v]]
+        total = 0.0
+        for a in range(start[v], start[v + 1]):
+            row = base + local[a] * width
+            for b in range(start[v], start[v + 1]):
+                total += values[a] * values[b] * inverse[where[row + local[b]]]
+        out[v] = total
