@@ -1,0 +1,1 @@
+"""The gRPC contract: generated stubs, conversions and the client."""
