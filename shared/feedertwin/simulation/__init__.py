@@ -1,0 +1,1 @@
+"""Example and synthetic feeders, and the telemetry that they would send."""
