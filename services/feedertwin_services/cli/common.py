@@ -4,7 +4,9 @@ import argparse
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -49,10 +51,14 @@ def add_limits_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--limits", choices=choices, default="ansi", help="whose voltage limits apply (ansi)")
 
 
-def load_model(args: argparse.Namespace) -> "Feeder":
+def load_model(args: argparse.Namespace, meanwhile: str | None = None) -> "Feeder":
+    """`meanwhile` names a module to import while OpenDSS, in its own process, reads the model."""
     from feedertwin.formats.models import read_model
 
-    feeder = read_model(args.model, skip_unsupported=args.skip_unsupported)
+    with ThreadPoolExecutor(1) as pool:
+        if meanwhile:
+            pool.submit(import_module, meanwhile)
+        feeder = read_model(args.model, skip_unsupported=args.skip_unsupported)
     for text in feeder.notes[:_NOTES]:
         note(text if len(text) < 400 else f"{text[:400]}…")
     if len(feeder.notes) > _NOTES:

@@ -62,6 +62,15 @@ class Parameters:
         mixed = np.where(j == 0, np.sqrt((1 + (k - 1) * rho) / k), contrast * np.sqrt(1 - rho))
         return np.concatenate([(spread[:, self._leg] * np.where(rho > 0, mixed, i == j)).ravel(), *factors])
 
+    def block(self, loading: Complexes, group: int) -> tuple[Ints, Complexes]:
+        """A group's legs, and its block of L."""
+        if group >= self.n_units:
+            entries = self.column == self.group_start[group]
+            return ints(self.leg[entries]), loading[entries, None]
+        legs = np.arange(self.leg_start[group], self.leg_start[group + 1])
+        entries = np.searchsorted(self._leg, legs[0]) + np.arange(len(legs) ** 2).reshape(len(legs), -1)
+        return legs, np.hstack([loading[entries], loading[entries + len(self._leg)]])
+
     def name(self, group: int) -> str:
         network = self.network
         if group >= self.n_units:

@@ -11,7 +11,7 @@ from feedertwin.estimation.probes import ACROSS, I_ANGLE, I_SIZE, KIND_CODES, V_
 from feedertwin.estimation.telemetry import SETTING_KINDS, Meter, MeterError, Scan
 from feedertwin.network.elements import Generator
 from feedertwin.network.network import Network
-from feedertwin.numerics.arrays import Bools, Floats, Ints, ints
+from feedertwin.numerics.arrays import Bools, Floats, Ints, Values, ints
 
 # A default sigma is the root sum of squares of a share of the reading and a floor. The shares are a third of the
 # accuracy classes 1 % and 3 %. The floor of a current or a power is that of _FLOOR_A in each conductor.
@@ -94,6 +94,12 @@ class Plan:
         legs, own = self.network.legs, self.network.legs.of(device)
         terms = [Term(int(legs.head[k]), int(legs.tail[k]), gain=1 / (len(own) * legs.rated_pu[k])) for k in own]
         return Point(terms, 1.0, int(self.network.device_bus[device]), device=device)
+
+    @cached_property
+    def labels(self) -> list[Values]:
+        """The meters' ids, kinds, elements and phases."""
+        fields = "id", "kind", "element", "phase"
+        return [np.array([getattr(meter, name) for meter in self.meters], dtype=object) for name in fields]
 
     @cached_property
     def can_declare(self) -> Bools:

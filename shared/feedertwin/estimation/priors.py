@@ -10,7 +10,7 @@ from feedertwin.estimation.plan import Plan, Readings
 from feedertwin.estimation.probes import P, Q
 from feedertwin.network.elements import Generator
 from feedertwin.network.network import Network
-from feedertwin.numerics.arrays import Bools, Complexes, Floats, Ints, sum_by
+from feedertwin.numerics.arrays import Bools, Complexes, Floats, Ints, ints, sum_by
 
 FORECAST, DECLARED, METERED = range(3)
 
@@ -28,7 +28,8 @@ _SOURCE_RAD, _SOURCE_PHASE_RAD = math.radians(2.0), math.radians(0.05)
 # leaves its Lagrange multiplier and that multiplier's variance readable from θ.
 _DECLARED_RATIO = 1e5
 # How much wider other priors become when the meters refute them.
-_LOAD_RATIO, _METERED_LOAD_RATIO, _SHARED_RATIO = 7.0, 20.0, 5.0
+_LOAD_RATIO, _POWER_FACTOR_RATIO, _METERED_LOAD_RATIO, _SHARED_RATIO = 10.0, 2.0, 20.0, 5.0
+_UNBALANCE_RATIO = 3.0
 _VAGUE = 300.0  # times the nominal size, for a load without a pseudo-measurement
 
 
@@ -146,7 +147,8 @@ class Priors:
         sigma[:, loads] /= np.where(defaulted, np.sqrt((1 + (k - 1) * _LEG_CORRELATION) / k), 1.0)
         typical = np.abs(mean[loads]).mean() if n_load else 0.0
         widest = np.maximum(_METERED_LOAD_RATIO, typical / np.maximum(sigma[0, loads], 1e-12 * typical + 1e-300))
-        ratio[:, loads] = np.where((leg_role[:, loads] == METERED).any(axis=0), widest, _LOAD_RATIO)
+        unmetered = np.array([[_LOAD_RATIO], [_POWER_FACTOR_RATIO]])
+        ratio[:, loads] = np.where((leg_role[:, loads] == METERED).any(axis=0), widest, unmetered)
 
         unrated = max(np.abs(mean[loads]).sum() / 3, 1e5 / network.base_va)
         reach = np.maximum(self._rating[units], np.abs(_declare(mean, plan, readings)[units]))
@@ -174,7 +176,11 @@ class Priors:
             scale = np.concatenate([np.maximum(np.abs(mean[loads]), typical or unrated), reach, mean[sources].real * 0])
             sigma, ratio = np.where(vague, np.where(scale > 0, _VAGUE * scale, 1.0), sigma), np.where(vague, 1.0, ratio)
 
-        direction = np.concatenate([np.ones(n_device), mean[sources]]) * np.array([[1.0], [1.0j]])
+        spread = sigma * np.concatenate([np.ones(n_device), mean[sources]]) * np.array([[1.0], [1.0j]])
+        if pseudo is None:
+            # The same covariance on other axes, size and power factor, so that each can be released on its own terms.
+            p, q = spread[0, loads], spread[1, loads] * np.where(mean[loads].real * mean[loads].imag < 0, -1.0, 1.0)
+            spread[:, loads] = np.stack([p + q, p - q]) / math.sqrt(2)
         common = self._common_sigma * (pseudo is None)
         shared: list[Complexes] = []
         for own in self._feeders:
@@ -183,12 +189,17 @@ class Priors:
         shared += [common * _CLASS_SHARE * part for part in forecast.classes[: len(self._classes)]]
         if len(self._pv):
             shared.append(_PV_COMMON_SIGMA * (pseudo is None) * mean[self._pv] * (leg_role[0, self._pv] == FORECAST))
+        # The later legs' places are those of the contrasts. Only meters on single legs can free a load's unbalance.
+        contrast = np.arange(n_load) != legs.start[legs.device[loads]]
+        by_leg = plan.device[readings.present & plan.is_power & (np.diff(ints(plan.probes.term_start)) == 1)]
+        narrow = np.flatnonzero(contrast & ~np.isin(legs.device[loads], by_leg) & (pseudo is None))
+        ratio[:, narrow] = np.minimum(ratio[:, narrow], _UNBALANCE_RATIO)
         ratios = parameters.by_column(ratio)
         ratios[parameters.group_start[parameters.n_units] :] = _SHARED_RATIO if pseudo is None else 1.0
         ratios[parameters.offset] = 1.0
         is_vague = parameters.by_column(vague.astype(float)) > 0
         is_vague[parameters.offset] = readings.present[plan.angles].any()
-        return Prior(mean, parameters.loading(sigma * direction, rho, shared), ratios, is_vague, role)
+        return Prior(mean, parameters.loading(spread, rho, shared), ratios, is_vague, role)
 
 
 def _declare(mean: Complexes, plan: Plan, readings: Readings) -> Complexes:

@@ -101,6 +101,11 @@ class Solver:
             solution = self._iterate(limited, solution, self.tolerance, exact, solution.iterations)
         return solution
 
+    def failed(self, problem: Problem, reason: str) -> Solution:
+        return Solution(
+            self.tableau, problem, self._evaluate(problem, np.zeros(self.tableau.size), 0.0), 0.0, 0, reason
+        )
+
     def linearise(self, problem: Problem, start: Solution) -> Solution:
         """One whole step from `start`: the optimum of the problem made linear there."""
         return self._iterate(problem, start, np.inf, True, single=True)
@@ -162,7 +167,7 @@ class Solver:
                     break
                 drift = 0.0
             right, misfit = tableau.right_side(problem, point, g, variance)
-            step = tableau.factors.solve(right)
+            step = tableau.solve(right)
             size = max(step[:n_voltages].max(), -step[:n_voltages].min())
             long_steps += size > _LONGEST_STEP_PU
             if not np.isfinite(size) or long_steps > _RUNAWAY_STEPS:

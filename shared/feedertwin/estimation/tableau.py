@@ -10,9 +10,11 @@ The right side is exact and zero at the optimum, so factors from an earlier poin
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from feedertwin.estimation.floating import FloatingSections
 from feedertwin.estimation.parameters import Parameters
 from feedertwin.estimation.plan import Plan
 from feedertwin.estimation.priors import Prior
@@ -59,8 +61,10 @@ class Point:
 
 
 class Tableau:
-    def __init__(self, plan: Plan, parameters: Parameters) -> None:
+    def __init__(self, plan: Plan, parameters: Parameters, circuit: Circuit | None = None) -> None:
+        """It serves every circuit of the network, and best those whose ungrounded sections are as in `circuit`."""
         network = plan.network
+        self.floating = FloatingSections(circuit or network.circuit())
         self.network, self.plan, self.parameters = network, plan, parameters
         self.n_x = 2 * network.size
         self.n_w = self.n_x + parameters.size
@@ -70,10 +74,13 @@ class Tableau:
         self.meters = MeterJacobian.build(plan.probes, self.legs)
 
         rows, columns = linear_pattern(network)
+        rows, columns = np.append(rows, self.legs.rows), np.append(columns, self.legs.columns)
+        self._summed, sums, self._sum_scale = self.floating.summed(rows)
+        self._replaced = np.flatnonzero(self.floating.is_anchor[rows // 2])
         theta, meters = np.arange(self.n_x, self.n_w), np.arange(self.first_meter, self.size)
         parts = [
             (self.n_w + rows, columns),
-            (self.n_w + ints(self.legs.rows), self.legs.columns),
+            (self.n_w + sums, columns[self._summed]),
             (self.first_meter + ints(self.meters.rows), ints(self.meters.columns)),
             (meters, meters),
             (np.append(theta, meters[plan.angles]), np.append(theta, np.full(len(plan.angles), self.n_w - 1))),
@@ -116,6 +123,10 @@ class Tableau:
     def theta(self, z: Floats) -> Floats:
         return z[self.n_x : self.n_w]
 
+    def multipliers(self, z: Floats) -> Complexes:
+        """Those of Kirchhoff's equations."""
+        return z[self.n_w : self.first_meter].view(np.complex128)
+
     def coefficients(self, circuit: Circuit) -> Complexes:
         if self._circuit is None or self._circuit[0] is not circuit:
             self._circuit = circuit, self.plan.probes.coefficients(circuit)
@@ -146,7 +157,7 @@ class Tableau:
     def right_side(self, problem: Problem, point: Point, g: Complexes, variance: Floats) -> tuple[Floats, float]:
         """The step's right side, and the largest of its meter rows in sigmas."""
         z, legs, probes = point.z, self.network.legs, self.plan.probes
-        multipliers = z[self.n_w : self.first_meter].view(np.complex128)
+        multipliers = self.multipliers(z)
         right = np.empty(self.size)
         pull = problem.circuit.multiply(multipliers.conj())
         np.negative(g.view(np.float64), out=right[self.n_w : self.first_meter])
@@ -185,14 +196,26 @@ class Tableau:
 
     def factor(self, problem: Problem, point: Point, curved: bool = False) -> None:
         entries = self.leg_entries(problem, point)
+        kirchhoff = np.concatenate([linear_values(problem.circuit), self.legs.kirchhoff_values(entries)])
+        sums = kirchhoff[self._summed] * self._sum_scale
+        kirchhoff[self._replaced] = 0.0
         values = (
-            linear_values(problem.circuit),
-            self.legs.kirchhoff_values(entries),
+            kirchhoff,
+            sums,
             self.meters.values(self.coefficients(problem.circuit), point.gradient, entries),
             self.variances(problem, point, curved),
             self._constants,
         )
         self.factors.factor(*zip(self._where, values, strict=True))
+
+    def solve(self, right: Floats) -> Floats:
+        """K⁻¹ right, with the present factors. `right` is overwritten."""
+        if not len(self.floating.anchors):
+            return self.factors.solve(right)
+        self.floating.sum_rows(self.multipliers(right))
+        step = self.factors.solve(right)
+        self.floating.restore(self.multipliers(step))
+        return step
 
     def describe(self, unknown: int) -> str:
         """Where in the feeder an unknown of the tableau lies."""
@@ -202,7 +225,13 @@ class Tableau:
         nodes = self.network.nodes
         return f"bus {nodes.bus_names[nodes.bus[voltage[0] // 2]]}" if len(voltage) else "the common factors"
 
-    @property
+    def column(self, unknown: int) -> Floats:
+        """One column of the inverse, from the present factors."""
+        unit = np.zeros(self.size)
+        unit[unknown] = 1.0
+        return self.solve(unit)
+
+    @cached_property
     def column_group(self) -> Ints:
         return owners(self.parameters.group_start)
 

@@ -1,0 +1,69 @@
+"""The things that may be wrong, and the price in J that each must pay to be believed."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from scipy.special import chdtrc, chdtri, chndtrinc
+
+METER, PRIOR, SETTING = range(3)
+
+# Two explanations whose costs differ by less than this are not told apart: their likelihoods are within 20 to 1.
+TIE = 6.0
+
+# Each test's share of the false-alarm rate, beside an ordinary meter's. A customer's own meter gets little, because its
+# disagreement with the forecast is nearly always put down to the customer and raises no alarm.
+CUSTOMER_METER, GENERATOR, TAP, CAPACITOR, SWITCH = 0.05, 3.0, 1.0, 0.5, 3.0
+_CHI_SQUARE_SHARE = 0.1
+_POWER = 0.9  # the probability with which an error must be found to count as detectable
+
+
+class Cause(NamedTuple):
+    """A meter's row, a group of parameters, or a branch with the setting that it really has."""
+
+    kind: int
+    at: int
+    value: float = 0.0
+
+
+Hypothesis = frozenset[Cause]
+
+
+@dataclass(frozen=True, slots=True)
+class Move:
+    """Causes to add together, and how much of J they are expected to explain."""
+
+    causes: tuple[Cause, ...]
+    gain: float
+    prices: tuple[float, ...]
+
+    @property
+    def score(self) -> float:
+        return self.gain - sum(self.prices)
+
+
+class Prices:
+    """Chi-square thresholds that share one false-alarm rate among all the tests of a scan (Šidák)."""
+
+    def __init__(self, false_alarm_rate: float, total_weight: float) -> None:
+        budget = -math.log1p(-false_alarm_rate)
+        self._whole = _CHI_SQUARE_SHARE * budget
+        self._each = (budget - self._whole) / max(total_weight, 1.0)
+
+    def of(self, dof: float = 1.0, weight: float = 1.0) -> float:
+        return float(chdtri(max(dof, 1.0), min(self._each * weight, 0.5)))
+
+    def unforeseen(self, dof: float) -> float:
+        """For a load that departs from its forecast. That is far more common than a fault, so it wins a tie."""
+        return max(self.of(dof) - TIE, max(dof, 1.0) + 3.0)
+
+    def objective_limit(self, dof: int) -> float:
+        return float(chdtri(max(dof, 1), self._whole))
+
+    def fits(self, objective: float, dof: int) -> bool:
+        return bool(chdtrc(max(dof, 1), max(objective, 0.0)) >= self._whole)
+
+
+def detectable(price: float, dof: float = 1.0) -> float:
+    """The size of an error, in sigmas of its own test, that passes this price nine times in ten."""
+    return math.sqrt(chndtrinc(price, max(dof, 1.0), 1 - _POWER))

@@ -1,0 +1,118 @@
+"""What one solution says about every cause that might be added to it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from feedertwin.diagnosis import causes, releases
+from feedertwin.diagnosis.adjustables import Adjustables
+from feedertwin.diagnosis.causes import METER, PRIOR, TIE, Cause, Move, Prices
+from feedertwin.estimation.plan import Plan
+from feedertwin.estimation.priors import DECLARED
+from feedertwin.estimation.uncertainty import Posterior
+from feedertwin.numerics.arrays import Bools, Floats, Ints, ints
+
+_CRITICAL = 1e-9  # the share of a meter's variance left in its residual, under which nothing checks it
+_METERS_LOOKED_AT = 12
+_GROUP = 40
+
+
+def on_customer(plan: Plan) -> Bools:
+    return (plan.branch < 0) & plan.is_power & ~plan.on_generator
+
+
+def declared_units(posterior: Posterior) -> Ints:
+    return ints(np.flatnonzero((posterior.solution.problem.prior.role == DECLARED).any(axis=0)))
+
+
+class Evidence:
+    def __init__(self, posterior: Posterior, adjustables: Adjustables, prices: Prices | float) -> None:
+        """`prices` may be a false-alarm rate, to be shared among the tests that this solution allows."""
+        self.posterior, self._adjustables = posterior, adjustables
+        solution, plan = posterior.solution, posterior.tableau.plan
+        self.testable = solution.problem.used & (posterior.weight * solution.problem.sigma**2 > _CRITICAL)
+        self.meter_gain = self.testable * solution.multiplier**2 / np.maximum(posterior.weight, 1e-300)
+        self._declared = declared_units(posterior)
+        self.generators = [unit for unit in releases.releases(posterior, self._declared) if unit.dof > 0.5]
+        customer = on_customer(plan)
+        if not isinstance(prices, Prices):
+            meters = np.count_nonzero(self.testable) - (1 - causes.CUSTOMER_METER) * customer[self.testable].sum()
+            prices = Prices(prices, meters + causes.GENERATOR * len(self.generators) + adjustables.weight)
+        self.prices = prices
+        self.meter_price: Floats = np.where(customer, prices.of(weight=causes.CUSTOMER_METER), prices.of())
+        self._settings = adjustables.moves(posterior, prices)
+
+    def moved_to(self, posterior: Posterior) -> "Evidence":
+        return Evidence(posterior, self._adjustables, self.prices)
+
+    def generator_price(self, dof: float) -> float:
+        return self.prices.of(dof, causes.GENERATOR)
+
+    @cached_property
+    def _generator_moves(self) -> list[Move]:
+        return [Move((Cause(PRIOR, g.group),), g.gain, (self.generator_price(g.dof),)) for g in self.generators]
+
+    @property
+    def fits(self) -> bool:
+        """The chi-square test."""
+        return self.prices.fits(self.posterior.solution.objective, self.posterior.dof)
+
+    @property
+    def alarmed(self) -> bool:
+        others = any(move.score > 0 for move in (*self._generator_moves, *self._settings))
+        return others or bool((self.meter_gain > self.meter_price).any()) or not self.fits
+
+    def gain(self, cause: Cause) -> float:
+        if cause.kind == METER:
+            return float(self.meter_gain[cause.at])
+        if cause.kind == PRIOR:
+            return releases.releases(self.posterior, ints([cause.at]))[0].gain
+        return max((move.gain for move in self._settings if move.causes[0].at == cause.at), default=0.0)
+
+    def meter_move(self, *rows: int, gain: float | None = None) -> Move:
+        gain = float(self.meter_gain[rows[0]]) if gain is None else gain
+        return Move(tuple(Cause(METER, row) for row in rows), gain, tuple(self.meter_price[list(rows)].tolist()))
+
+    def moves(self) -> tuple[list[Move], list[Move]]:
+        """Single causes: those that may be taken, and loads that fit as well but may only be named as alternatives."""
+        rows = np.argsort(self.meter_price - self.meter_gain)[:_METERS_LOOKED_AT].tolist()
+        allowed = [*(self.meter_move(row) for row in rows if self.testable[row]), *self._generator_moves]
+        # A declaration is a claim, and a forecast only a guess: where either explains the meters, the claim is reported.
+        claims = [
+            unit.gain
+            for unit, move in zip(self.generators, self._generator_moves, strict=True)
+            if move.score > 0 and releases.keeps_its_sign(self.posterior, unit)
+        ]
+        barred = []
+        for load in releases.releases(self.posterior, releases.most_strained(self.posterior, self._declared)):
+            move = Move((Cause(PRIOR, load.group),), load.gain, (self.prices.unforeseen(load.dof),))
+            yields = any(abs(gain - load.gain) < TIE + 0.05 * gain for gain in claims)
+            (barred if yields or not releases.keeps_its_sign(self.posterior, load) else allowed).append(move)
+        return allowed + self._settings, barred
+
+    def joint_generators(self) -> list[Move]:
+        """The collinearity test's set, if it has several units. The factors must be those of the posterior."""
+        tested = [(unit, move.prices[0]) for unit, move in zip(self.generators, self._generator_moves, strict=True)]
+        if len(tested) < 2 or all(move.score <= 0 for move in self._generator_moves):
+            return []
+        price = {unit.group: cost for unit, cost in tested}
+        groups, gain = releases.collinear_set(self.posterior, tested)
+        return [Move(tuple(Cause(PRIOR, g) for g in groups), gain, tuple(price[g] for g in groups))][: len(groups) - 1]
+
+    def grouped_meters(self) -> list[Move]:
+        """Eliminate meter after meter in the linear model, one solve each. The factors must be those of the posterior."""
+        tableau, multiplier, weight = self.posterior.tableau, self.posterior.solution.multiplier, self.posterior.weight
+        least = np.maximum(1e-3 * weight, 1e-300)
+        rows, columns, total = [], [], 0.0
+        while len(rows) < _GROUP:
+            gain = (self.testable & (weight > least)) * multiplier**2 / np.maximum(weight, least)
+            row = int((gain - self.meter_price).argmax())
+            if gain[row] <= self.meter_price[row]:
+                break
+            column = tableau.column(tableau.first_meter + row)[tableau.first_meter :]
+            for earlier in columns:
+                column -= earlier * earlier[row]
+            column /= np.sqrt(weight[row])
+            multiplier, weight = multiplier - column * multiplier[row] / column[row], weight - column**2
+            rows, columns, total = [*rows, row], [*columns, column], total + float(gain[row])
+        return [self.meter_move(*rows, gain=total)] if len(rows) > 1 else []

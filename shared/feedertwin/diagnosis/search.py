@@ -1,0 +1,236 @@
+"""The search for the cheapest explanation of a scan: J plus the price of every cause that it assumes.
+
+A large error spoils the linear tests and makes innocent meters look guilty. So they only propose: each round solves
+again for the few best proposals, keeps the cheapest, and gives back whatever no longer pays its price.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+from feedertwin.diagnosis import releases
+from feedertwin.diagnosis.adjustables import Adjustables
+from feedertwin.diagnosis.causes import METER, PRIOR, SETTING, TIE, Cause, Hypothesis, Move, Prices
+from feedertwin.diagnosis.evidence import Evidence
+from feedertwin.diagnosis.screen import screen
+from feedertwin.diagnosis.switches import Switches
+from feedertwin.estimation.priors import Prior
+from feedertwin.estimation.solver import Solution, Solver
+from feedertwin.estimation.tableau import Problem
+from feedertwin.estimation.uncertainty import Lookups, Posterior
+from feedertwin.numerics.factors import SingularMatrixError
+
+_MAX_ROUNDS = 60
+_MAX_UNSOLVED_ROUNDS = 8
+_TRIALS, _SWITCH_TRIALS, _BATCHES = 3, 8, 2
+_NONLINEAR = 0.05  # the share of a predicted gain that may be wrong
+_MILD = 2000.0  # an objective under which a solution is still a good start
+_GROUPED_AFTER = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Toolkit:
+    """What the search keeps from scan to scan."""
+
+    solver: Solver
+    lookups: Lookups
+    adjustables: Adjustables
+    switches: Switches
+    false_alarm_rate: float
+
+
+@dataclass(frozen=True, eq=False)
+class Conclusion:
+    cause: Cause
+    statistic: float  # how much J would rise without it
+    price: float
+    alternatives: tuple[Cause, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    read: Problem  # as the scan gave it
+    solution: Solution
+    conclusions: list[Conclusion] = field(default_factory=list)
+    evidence: Evidence | None = None
+
+
+class Search:
+    def __init__(self, toolkit: Toolkit, read: Problem, start: Solution) -> None:
+        self._kit, self._read, self._solver = toolkit, read, toolkit.solver
+        self._starts = {frozenset(read.circuit.settings.items()): start}
+        self._priors: dict[frozenset[int], Prior] = {frozenset(): read.prior}
+        self._solved: dict[Hypothesis, Solution] = {}
+        self._paid: dict[tuple[int, int], float] = {}
+        self._rivals: dict[tuple[int, int], dict[Cause, float]] = {}
+        self._prices: Prices | float = toolkit.false_alarm_rate
+        self._evidence: Evidence | None = None
+
+    def run(self, first: Solution) -> Diagnosis:
+        """`first` is the solution without the screened readings."""
+        screened = frozenset(Cause(METER, row) for row in (self._read.used & ~first.problem.used).nonzero()[0].tolist())
+        hypothesis, unsolved, meters_in_a_row = screened, 0, 0
+        self._solved[hypothesis] = first
+        try:
+            for _ in range(_MAX_ROUNDS):
+                evidence = self._examine(hypothesis)
+                unsolved += not self._solved[hypothesis].converged
+                better = self._give_back(hypothesis, evidence)
+                if better is None and unsolved <= _MAX_UNSOLVED_ROUNDS:
+                    better = self._extend(hypothesis, evidence, meters_in_a_row >= _GROUPED_AFTER)
+                if better is None:
+                    break
+                meters_in_a_row = meters_in_a_row + 1 if all(c.kind == METER for c in better - hypothesis) else 0
+                hypothesis = better
+            if self._solved[hypothesis].converged:
+                evidence = self._examine(hypothesis)
+                conclusions = [self._conclude(cause, hypothesis, evidence) for cause in sorted(hypothesis)]
+                return Diagnosis(self._read, self._solved[hypothesis], conclusions, evidence)
+        except SingularMatrixError:
+            first = replace(first, failure=first.failure or "the equations are singular at the solution")
+        return Diagnosis(self._read, first)
+
+    def _examine(self, hypothesis: Hypothesis) -> Evidence:
+        """Test a solution, or, if the iteration failed, the problem made linear at its start."""
+        solution = self._solved[hypothesis]
+        if self._evidence is None or self._evidence.posterior.solution is not solution:
+            if not solution.converged:
+                solution = self._solver.linearise(solution.problem, self._start(solution.problem))
+            posterior = Posterior(solution, self._solver, self._kit.lookups)
+            self._evidence = Evidence(posterior, self._kit.adjustables, self._prices)
+            self._prices = self._evidence.prices
+        return self._evidence
+
+    def _problem(self, hypothesis: Hypothesis) -> Problem:
+        read, tableau = self._read, self._solver.tableau
+        changed = {tableau.network.branches[c.at].id: c.value for c in hypothesis if c.kind == SETTING}
+        settings = {**read.circuit.settings, **changed}
+        known = self._starts.get(frozenset(settings.items()))
+        circuit = known.problem.circuit if known else tableau.network.circuit(settings)
+        groups = frozenset(c.at for c in hypothesis if c.kind == PRIOR)
+        if groups not in self._priors:
+            self._priors[groups] = read.prior.released(tableau.parameters, list(groups))
+        problem = replace(read, circuit=circuit, prior=self._priors[groups])
+        return problem.without([c.at for c in hypothesis if c.kind == METER])
+
+    def _start(self, problem: Problem) -> Solution:
+        key = frozenset(problem.circuit.settings.items())
+        if key not in self._starts:
+            near = next(iter(self._starts.values()))
+            self._starts[key] = self._solver.start(replace(self._read, circuit=problem.circuit), near)
+        return self._starts[key]
+
+    def _screened(self, hypothesis: Hypothesis) -> Hypothesis:
+        start = self._start(self._problem(hypothesis))
+        return frozenset(Cause(METER, row) for row in screen(self._read, start).tolist())
+
+    def _changed(
+        self, hypothesis: Hypothesis, added: tuple[Cause, ...] = (), dropped: Cause | None = None
+    ) -> Hypothesis:
+        """A new setting replaces the branch's old one, and changes which readings are impossible."""
+        network, told = self._solver.tableau.network, self._read.circuit.settings
+        moved = {c.at for c in (*added, dropped) if c and c.kind == SETTING}
+        kept = frozenset(c for c in hypothesis if c != dropped and not (c.kind == SETTING and c.at in moved))
+        new = kept | {
+            c
+            for c in added
+            if c.kind != SETTING or c.value != told.get(network.branches[c.at].id, network.model_setting(c.at))
+        }
+        return (new - self._screened(hypothesis)) | self._screened(new) if moved else new
+
+    def _cost(self, hypothesis: Hypothesis, near: Hypothesis, evidence: Evidence) -> float:
+        if hypothesis not in self._solved:
+            problem, last = self._problem(hypothesis), self._solved[near]
+            mild = last.converged and last.objective < _MILD and last.problem.circuit is problem.circuit
+            careful = any(cause.kind != METER for cause in hypothesis ^ near) or not last.converged
+            start = last if mild else self._start(problem)
+            self._solved[hypothesis] = self._solver.solve(problem, start, exact=False, careful=careful and not mild)
+        solution = self._solved[hypothesis]
+        paid = sum(self._price(cause, evidence) for cause in hypothesis)
+        return solution.objective + paid if solution.converged else math.inf
+
+    def _price(self, cause: Cause, evidence: Evidence) -> float:
+        return float(evidence.meter_price[cause.at]) if cause.kind == METER else self._paid[cause[:2]]
+
+    def _statistic(self, cause: Cause, hypothesis: Hypothesis, evidence: Evidence) -> float:
+        posterior = evidence.posterior
+        if cause.kind == METER:
+            variance = self._read.sigma[cause.at] ** 2 + posterior.reading_variance[cause.at]
+            return float(posterior.solution.point.residual[cause.at] ** 2 / variance)
+        if cause.kind == PRIOR:
+            return releases.cost_of_restoring(posterior, cause.at, self._read.prior.ratio)
+        without = self._cost(self._changed(hypothesis, dropped=cause), hypothesis, evidence)
+        return without - self._cost(hypothesis, hypothesis, evidence) + self._price(cause, evidence)
+
+    def _give_back(self, hypothesis: Hypothesis, evidence: Evidence) -> Hypothesis | None:
+        if not hypothesis or not self._solved[hypothesis].converged:
+            return None
+        margin = {c: self._statistic(c, hypothesis, evidence) - self._price(c, evidence) for c in hypothesis}
+        cost = self._cost(hypothesis, hypothesis, evidence)
+        for cause in sorted(margin, key=margin.__getitem__)[:_TRIALS]:
+            if margin[cause] < 0:
+                smaller = self._changed(hypothesis, dropped=cause)
+                if self._cost(smaller, hypothesis, evidence) < cost:
+                    return smaller
+        return None
+
+    def _extend(self, hypothesis: Hypothesis, evidence: Evidence, grouped: bool) -> Hypothesis | None:
+        """The cheapest larger hypothesis, if it is cheaper than this one."""
+        solved, alarmed = self._solved[hypothesis].converged, evidence.alarmed
+        if not alarmed and not any(cause.kind == METER for cause in hypothesis & self._screened(hypothesis)):
+            return None
+        posterior = evidence.posterior
+        singles, barred = evidence.moves()
+        ranked = sorted((move for move in singles if move.score > 0 and alarmed), key=lambda move: -move.score)
+        best = ranked[0] if ranked else Move((), 0.0, ())
+        margin = TIE + _NONLINEAR * best.gain
+        enough = evidence.prices.fits(posterior.solution.objective - best.gain * (1 + _NONLINEAR / 2), posterior.dof)
+        switches = self._kit.switches.moves(posterior, self._read, evidence.prices)
+        least = math.inf if not alarmed else best.gain - margin if enough else best.gain / 2
+        switches = [m for m in switches if m.gain >= least and m.score > 0 and not (enough and len(m.causes) > 1)]
+        extra = sorted(switches, key=lambda move: -move.gain)[:_SWITCH_TRIALS]
+        if not enough:
+            self._solver.prepare(posterior.solution)
+            extra += evidence.joint_generators() + (evidence.grouped_meters() if grouped else [])
+
+        cost = self._cost(hypothesis, hypothesis, evidence)
+        for _ in range(_BATCHES):
+            near = [move for move in ranked[:_TRIALS] if move.score > ranked[0].score - margin]
+            tried = {move: self._try(move, hypothesis, evidence) for move in (*near, *extra)}
+            if tried and (winner := min(tried, key=lambda move: tried[move][0])) and tried[winner][0] < cost - 1e-6:
+                expected = {move: tried[winner][0] + winner.gain - move.gain for move in (*singles, *barred)}
+                self._note_rivals(
+                    winner, hypothesis, {**expected, **{m: found[0] for m, found in tried.items()}}, tried
+                )
+                return tried[winner][1]
+            if not solved and near:
+                return tried[near[0]][1]
+            ranked, extra = ranked[len(near) :], []
+        return None
+
+    def _try(self, move: Move, hypothesis: Hypothesis, evidence: Evidence) -> tuple[float, Hypothesis]:
+        for cause, price in zip(move.causes, move.prices, strict=True):
+            self._paid.setdefault(cause[:2], price)
+        larger = self._changed(hypothesis, move.causes)
+        return self._cost(larger, hypothesis, evidence), larger
+
+    def _note_rivals(
+        self, winner: Move, old: Hypothesis, costs: dict[Move, float], tried: dict[Move, tuple[float, Hypothesis]]
+    ) -> None:
+        """Keep the causes that would have done about as well, each with what it explained before the winner came."""
+        level = [move for move, cost in costs.items() if move is not winner and cost < costs[winner] + TIE]
+        for cause in winner.causes:
+            rivals = self._rivals.setdefault(cause[:2], {})
+            for move in level:
+                if cause not in move.causes and (len(winner.causes) == 1 or cause.kind == SETTING):
+                    fits = move in tried or abs(move.gain - winner.gain) < TIE + 0.01 * winner.gain
+                    rivals.update({c: move.gain for c in move.causes if fits and c not in winner.causes})
+            if cause.kind == SETTING and len(readmitted := old - tried[winner][1]) == 1:
+                rivals.update({c: math.inf for c in readmitted if c.kind == METER})
+
+    def _conclude(self, cause: Cause, hypothesis: Hypothesis, evidence: Evidence) -> Conclusion:
+        """A rival is an alternative if the cause took away what it had to explain."""
+        taken = {c[:2] for c in hypothesis}
+        rivals = self._rivals.get(cause[:2], {})
+        alternatives = tuple(c for c, gain in rivals.items() if c[:2] not in taken and evidence.gain(c) < gain / 2)
+        statistic = self._statistic(cause, hypothesis, evidence)
+        return Conclusion(cause, statistic, self._price(cause, evidence), alternatives)

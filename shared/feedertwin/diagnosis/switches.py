@@ -1,0 +1,128 @@
+"""Which switches are worth a trial in their other state.
+
+A switch changes the network too much for a linear test to decide, so these only rank the candidates:
+
+- In a loop, or about to close one, it can explain no more than freeing its own equations would.
+- Opening a spur takes away the current that flows into it, and closing one adds a current.
+- Meters behind it that all read nothing, or that read something where all is dead, speak for themselves.
+- A tie that closes while a switch on its loop opens moves load from one path to the other.
+"""
+
+import math
+
+import numpy as np
+
+from feedertwin.diagnosis.causes import SETTING, SWITCH, Cause, Move, Prices
+from feedertwin.estimation.probes import I_SIZE, V
+from feedertwin.estimation.tableau import Problem, Tableau
+from feedertwin.estimation.uncertainty import Posterior
+from feedertwin.network.elements import Line
+from feedertwin.network.network import Circuit
+from feedertwin.numerics.arrays import Bools, Floats, Ints, ints, pointers
+
+_ALIVE_PU, _ALIVE_SIGMAS = 0.3, 5.0
+_LEAST_SHARE = 0.4  # of a spur's current that the meters must miss
+_PARTNERS = 4
+_NESTED = 4
+
+
+class Switches:
+    """Lines marked as switches, open lines, and lines of next to no impedance."""
+
+    def __init__(self, tableau: Tableau) -> None:
+        self.tableau = tableau
+        network = tableau.network
+        found = [
+            (int(branch), currents, ends)
+            for group in network.series
+            if group.currents is not None
+            for branch, currents, ends in zip(group.branch, group.currents, group.ends.swapaxes(0, 1), strict=True)
+            if isinstance(network.branches[branch], Line) and (ends >= 0).all()
+        ]
+        found.sort(key=lambda entry: not getattr(network.branches[entry[0]], "is_switch", False))
+        self._branch = ints([branch for branch, _, _ in found])
+        self._currents = [currents for _, currents, _ in found]
+        self._ends = [ends for _, _, ends in found]
+        self._buses = network.nodes.bus[ints([ends[:, 0] for ends in self._ends]).reshape(-1, 2)]
+
+    def moves(self, posterior: Posterior, read: Problem, prices: Prices) -> list[Move]:
+        """`read` is the problem with every reading in use. A move that must be tried has an infinite gain."""
+        if not len(self._branch):
+            return []
+        state, plan = posterior.solution.state, self.tableau.plan
+        circuit, tree = state.circuit, state.circuit.tree
+        closed = circuit.closed[self._branch]
+        far = np.where(tree.parent[self._buses[:, 0]] == self._buses[:, 1], *self._buses.T)
+        looped = self._looped(circuit, far)
+        size = np.where(plan.kind == V, _ALIVE_PU, _ALIVE_SIGMAS * read.sigma)
+        tells = read.used & (plan.is_power | (plan.kind == V) | (plan.kind == I_SIZE))
+        alive, dark = (self._counts(circuit, tells & ((np.abs(read.value) > size) == on)) for on in (True, False))
+        no_volts = self._counts(circuit, tells & (plan.kind == V) & (read.value <= size))
+        price = prices.of(weight=SWITCH)
+
+        def move(gain: float, *changes: tuple[int, float]) -> Move:
+            causes = tuple(Cause(SETTING, int(self._branch[k]), value) for k, value in changes)
+            return Move(causes, gain, (price,) * len(causes))
+
+        moves, silent = [], []
+        for k, ends in enumerate(self._ends):
+            live = circuit.reach.fed[ends].any(axis=1)
+            if closed[k] and live.all() and looped[k]:
+                moves.append(move(self._freed(posterior, self._currents[k])[0], (k, 0.0)))
+            elif closed[k] and live.all() and alive[far[k]] <= dark[far[k]]:
+                gain = self._unloaded(posterior, k, far[k])
+                if no_volts[far[k]] or (dark[far[k]] and not alive[far[k]]):
+                    silent.append((-dark[far[k]], -gain, k))
+                else:
+                    moves.append(move(gain, (k, 0.0)))
+            elif not closed[k] and live.all():
+                gain, flow = self._freed(posterior, self._currents[k])
+                moves.append(move(gain, (k, 1.0)))
+                one, other = (tree.is_behind(np.full(len(far), bus), far) for bus in self._buses[k])
+                partners = np.flatnonzero(closed & (one != other)).tolist()
+                partners.sort(key=lambda j: abs(np.abs(state.x[self._currents[j]]).sum() - flow))  # noqa: B023
+                moves += [move(gain, (k, 1.0), (j, 0.0)) for j in partners[:_PARTNERS]]
+            elif not closed[k] and live.any():
+                island = tree.root[self._buses[k, int(live[0])]]
+                gain = math.inf if alive[island] > dark[island] else self._freed(posterior, ends[int(live[1])])[0]
+                moves += [move(gain, (k, 1.0))] if alive[island] >= dark[island] else []
+        return moves + [move(math.inf, (k, 0.0)) for _, _, k in sorted(silent)[:_NESTED]]
+
+    def _counts(self, circuit: Circuit, rows: Bools) -> Ints:
+        """By bus, how many of these meters lie behind it. One on a branch lies at the branch's far end."""
+        network, plan, tree = circuit.network, self.tableau.plan, circuit.tree
+        far_end = np.full(len(network.branches) + 1, -1)
+        far_end[tree.branch[tree.branch >= 0]] = np.flatnonzero(tree.branch >= 0)
+        bus = np.where(far_end[plan.branch] >= 0, far_end[plan.branch], plan.bus)[rows]
+        total = pointers(np.bincount(tree.start[bus], minlength=len(tree.order)))
+        return ints(total[tree.end] - total[tree.start])
+
+    def _looped(self, circuit: Circuit, far: Ints) -> Bools:
+        network, tree = circuit.network, circuit.tree
+        branch, tails, heads = network.bus_edges
+        chords = circuit.closed[branch] & (tree.parent[tails] != heads) & (tree.parent[heads] != tails)
+        sources = np.unique(network.nodes.bus[network.source_nodes])
+        looped = np.isin(self._branch, branch[chords])
+        for one, other in zip([*tails[chords], *sources], [*heads[chords], *tree.root[sources]], strict=True):
+            looped |= tree.is_behind(np.full(len(far), one), far) != tree.is_behind(np.full(len(far), other), far)
+        return looped
+
+    def _multipliers(self, posterior: Posterior, equations: Ints) -> tuple[Floats, Floats]:
+        rows = self.tableau.n_w + (2 * equations[:, None] + np.arange(2)).ravel()
+        floating, multipliers = self.tableau.floating, self.tableau.multipliers(posterior.solution.point.z)
+        free = np.repeat(~floating.is_anchor[equations], 2)
+        spread = -posterior.covariance(rows[None])[0] * np.outer(free, free)
+        return floating.relative(multipliers, equations).view(np.float64), spread
+
+    def _freed(self, posterior: Posterior, equations: Ints) -> tuple[float, float]:
+        """What freeing these equations explains, and the sum of the sizes of what they would be off by."""
+        t, spread = self._multipliers(posterior, equations)
+        shift = np.linalg.lstsq(spread, t, rcond=1e-8)[0]
+        return float(t @ shift), float(np.abs(shift.view(np.complex128)).sum())
+
+    def _unloaded(self, posterior: Posterior, k: int, far: int) -> float:
+        side = int(self._buses[k, 1] == far)
+        d = (posterior.solution.state.x[self._currents[k]] * (-1.0 if side else 1.0)).view(np.float64)
+        multipliers, spread = self._multipliers(posterior, self._ends[k][side])
+        t, variance = float(d @ multipliers), float(d @ spread @ d)
+        return t * t / variance if t > _LEAST_SHARE * variance > 0 else 0.0

@@ -1,0 +1,1 @@
+"""The entry points that join estimation and diagnosis, and their results."""

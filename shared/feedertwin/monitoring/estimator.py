@@ -1,0 +1,194 @@
+"""The estimator, as users call it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from types import MappingProxyType
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from feedertwin.diagnosis.adjustables import Adjustables
+from feedertwin.diagnosis.robust import reweigh
+from feedertwin.diagnosis.screen import screen
+from feedertwin.diagnosis.search import Diagnosis, Search, Toolkit
+from feedertwin.diagnosis.switches import Switches
+from feedertwin.diagnosis.violations import Limits
+from feedertwin.errors import InputError, SolveError
+from feedertwin.estimation.plan import Plan, Readings
+from feedertwin.estimation.priors import DECLARED, Forecast, Priors
+from feedertwin.estimation.solver import TOLERANCE_PU, Solution, Solver
+from feedertwin.estimation.tableau import Problem, Tableau
+from feedertwin.estimation.telemetry import Meter, Scan
+from feedertwin.estimation.uncertainty import Lookups, Posterior
+from feedertwin.monitoring.estimate import Estimate
+from feedertwin.network.feeder import Feeder
+from feedertwin.network.network import Network
+from feedertwin.powerflow.solver import FlowSolver
+
+if TYPE_CHECKING:
+    from feedertwin.demand.aggregation import Demand
+    from feedertwin.observability.rank import Determination
+
+_SPARE_METERS = 200  # absent meters that a plan keeps, beyond as many again as are present, in case they come back
+_TWO_SIDED = 3.0  # sigmas: a current this near to zero, for all that the other meters know, may flow either way
+
+
+class Estimator:
+    """Tracks one feeder from scan to scan. It is not safe to share between threads.
+
+    `load_sigma` is each load's own relative error, and `common_sigma` the one that a feeder's loads share. `demand`
+    gives priors that follow the time of day; without it they are the model's loads, and with `pseudo=False` there are
+    none. `false_alarm_rate` is the share of faultless scans that get a finding. `robust` bounds each meter's pull
+    (Huber). `limits` is ansi, en50160 or prodist.
+    """
+
+    def __init__(
+        self,
+        feeder: Feeder,
+        *,
+        demand: "Demand | None" = None,
+        load_sigma: float = 0.15,
+        common_sigma: float = 0.15,
+        pseudo: bool = True,
+        false_alarm_rate: float = 0.01,
+        robust: bool = False,
+        limits: str = "ansi",
+        tolerance_pu: float = TOLERANCE_PU,
+    ) -> None:
+        for name, value, fits, rule in (
+            ("load_sigma", load_sigma, 0 < load_sigma < math.inf, "positive"),
+            ("common_sigma", common_sigma, 0 <= common_sigma < math.inf, "0 or more"),
+            ("false_alarm_rate", false_alarm_rate, 0 < false_alarm_rate <= 0.5, "above 0 and at most 0.5"),
+            ("tolerance_pu", tolerance_pu, 1e-11 <= tolerance_pu <= 1e-2, "from 1e-11 to 0.01"),
+        ):
+            if not fits:
+                raise InputError(f"{name} must be {rule}, not {value}")
+        self._network = network = Network(feeder if demand is None else demand.feeder)
+        self._demand, self._pseudo, self._robust = demand, pseudo, robust
+        self._false_alarm_rate, self._tolerance = false_alarm_rate, tolerance_pu
+        self._limits = Limits(network, limits)
+        self._priors = Priors(network, load_sigma, common_sigma, None if demand is None else demand.factors(network))
+        self._flows = FlowSolver(network)
+        self._circuit = self._kit_circuit = network.circuit()
+        self._kit: Toolkit | None = None
+        self._last: Solution | None = None
+        self._determined: tuple[object, Determination] | None = None
+
+    @property
+    def settings(self) -> Mapping[str, float]:
+        """The taps and statuses that have been told, by element. Assign to replace them all."""
+        return MappingProxyType(self._circuit.settings)
+
+    @settings.setter
+    def settings(self, settings: Mapping[str, float]) -> None:
+        wanted = {element.lower(): float(value) for element, value in settings.items()}
+        if wanted != self._circuit.settings:
+            self._circuit = self._network.circuit(wanted)
+
+    def check(self, meters: Sequence[Meter]) -> None:
+        """Raise `InputError` unless these meters fit the model and can share a scan."""
+        Plan(self._network, tuple(meters)).bind(tuple(meters))
+
+    def reset(self) -> None:
+        """Start the next scan cold. The told settings stay."""
+        self._last = None
+
+    def estimate(self, scan: Scan, *, state_only: bool = False) -> Estimate:
+        """Return the likeliest state, with the meters and declarations that disagree with it.
+
+        `state_only` skips the sigmas and the diagnosis. A scan that is refused with `InputError` changes nothing.
+        """
+        plan = self._plan(scan.meters)
+        readings, forecast = plan.read(scan), self._forecast(scan)
+        if readings.settings:
+            self.settings = {**self.settings, **readings.settings}
+        kit = self._toolkit(plan)
+        read, known = self._problem(plan, readings, forecast)
+        try:
+            start, first = self._solve(kit.solver, read, exact=self._robust or not state_only)
+        except SolveError as error:
+            return Estimate(scan.time, Diagnosis(read, kit.solver.failed(read, str(error))), None, self._limits)
+
+        diagnosis = Diagnosis(read, first) if state_only else self._diagnose(kit, read, start, first)
+        posterior = diagnosis.evidence and diagnosis.evidence.posterior
+        solution = diagnosis.solution
+        self._last = solution if solution.converged and solution.problem.circuit is read.circuit else start
+        if self._robust and solution.converged:
+            posterior = reweigh(posterior or Posterior(solution, kit.solver, kit.lookups), kit.solver)
+            evidence = diagnosis.evidence and diagnosis.evidence.moved_to(posterior)
+            diagnosis = replace(diagnosis, solution=posterior.solution, evidence=evidence)
+        return Estimate(scan.time, diagnosis, None if state_only else posterior, self._limits, known)
+
+    def _plan(self, meters: tuple[Meter, ...]) -> Plan:
+        """The plan holds the meters seen lately, so that one that comes and goes costs no new analysis."""
+        old = None if self._kit is None else self._kit.solver.tableau.plan
+        if old is not None and old.covers(meters):
+            return old
+        kept = old.meters if old is not None and len(old.meters) <= 2 * len(meters) + _SPARE_METERS else ()
+        return Plan(self._network, (*kept, *meters))
+
+    def _toolkit(self, plan: Plan) -> Toolkit:
+        kit, circuit = self._kit, self._circuit
+        if kit is not None and kit.solver.tableau.plan is plan and circuit is self._kit_circuit:
+            return kit
+        told = frozenset(element for element in circuit.settings if element.startswith("transformer."))
+        if kit is None or kit.solver.tableau.plan is not plan or not kit.solver.tableau.floating.serves(circuit):
+            tableau = Tableau(plan, self._priors.parameters, circuit)
+            solver, adjustables = Solver(tableau, self._flows, self._tolerance), Adjustables(tableau, told)
+            kit = Toolkit(solver, Lookups(tableau), adjustables, Switches(tableau), self._false_alarm_rate)
+        elif told != kit.adjustables.told:
+            kit = replace(kit, adjustables=Adjustables(kit.solver.tableau, told))
+        self._kit, self._kit_circuit = kit, circuit
+        return kit
+
+    def _forecast(self, scan: Scan) -> Forecast:
+        if self._demand is None:
+            return self._priors.nominal
+        if scan.time is None:
+            raise InputError("the scan has no time, and the demand depends on it")
+        return self._demand.forecast(self._network, scan.time)
+
+    def _problem(self, plan: Plan, readings: Readings, forecast: Forecast) -> "tuple[Problem, Determination | None]":
+        """Without pseudo-measurements, only those that restore observability are used. No other estimate feels them."""
+        known = None if self._pseudo else self._determine(plan, readings, forecast)
+        prior = self._priors.prior(forecast, plan, readings, known and known.restoring)
+        problem = Problem(self._circuit, prior, readings.value, readings.sigma, readings.present)
+        return problem, None if known is None or known.observable else known
+
+    def _determine(self, plan: Plan, readings: Readings, forecast: Forecast) -> "Determination":
+        from feedertwin.observability.rank import determine
+
+        key = self._circuit, plan, readings.present.tobytes(), readings.declared.tobytes()
+        if self._determined is None or self._determined[0] != key:
+            legs = self._network.legs
+            fixed, preference = np.zeros((2, len(legs.head)), dtype=bool), np.full((2, len(legs.head)), np.inf)
+            fixed[:, : legs.n_device_legs] = self._priors.roles(plan, readings)[:, legs.device] == DECLARED
+            fixed[1, legs.n_device_legs :] = True
+            sigma = self._priors.deviations(forecast)
+            preference[:, : sigma.shape[1]], preference[0, legs.n_device_legs :] = sigma, 0.0
+            self._determined = key, determine(self._circuit, plan, readings.present, fixed, preference)
+        return self._determined[1]
+
+    def _solve(self, solver: Solver, read: Problem, exact: bool) -> tuple[Solution, Solution]:
+        """The start, and the solution without the impossible readings. A warm start that fails gets a cold one."""
+        start = solver.start(read, self._last)
+        problem = read.without(screen(read, start))
+        solution = solver.solve(problem, start, exact=exact, careful=start is not self._last)
+        if not solution.converged and self._last is not None:
+            self._last = None
+            return self._solve(solver, read, exact)
+        return start, solution
+
+    def _diagnose(self, kit: Toolkit, read: Problem, start: Solution, first: Solution) -> Diagnosis:
+        diagnosis = Search(kit, read, start).run(first)
+        currents = kit.solver.tableau.plan.currents
+        if diagnosis.evidence is not None and start is self._last and len(currents):
+            # A warm start stays on its side of a current's two solutions, where a cold one might choose the other.
+            weight, solution = diagnosis.evidence.posterior.weight[currents], diagnosis.solution
+            size, sigma = read.value[currents], read.sigma[currents]
+            if (solution.problem.used[currents] & (size > 3 * sigma) & (size**2 * weight < _TWO_SIDED**2)).any():
+                other = kit.solver.solve(solution.problem, solution, careful=True)
+                if other.converged and other.objective < solution.objective - 0.01:
+                    return Search(kit, read, other).run(kit.solver.solve(first.problem, other, careful=True))
+        return diagnosis
