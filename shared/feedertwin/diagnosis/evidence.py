@@ -8,7 +8,7 @@ from feedertwin.diagnosis import causes, releases
 from feedertwin.diagnosis.adjustables import Adjustables
 from feedertwin.diagnosis.causes import METER, PRIOR, TIE, Cause, Move, Prices
 from feedertwin.estimation.plan import Plan
-from feedertwin.estimation.priors import DECLARED
+from feedertwin.estimation.priors import DECLARED, METERED
 from feedertwin.estimation.uncertainty import Posterior
 from feedertwin.numerics.arrays import Bools, Floats, Ints, ints
 
@@ -77,7 +77,7 @@ class Evidence:
         """Single causes: those that may be taken, and loads that fit as well but may only be named as alternatives."""
         rows = np.argsort(self.meter_price - self.meter_gain)[:_METERS_LOOKED_AT].tolist()
         allowed = [*(self.meter_move(row) for row in rows if self.testable[row]), *self._generator_moves]
-        # A declaration is a claim, and a forecast only a guess: where either explains the meters, the claim is reported.
+        # A declaration is a claim and a forecast only a guess, so where either would do, the claim is reported.
         claims = [
             unit.gain
             for unit, move in zip(self.generators, self._generator_moves, strict=True)
@@ -85,10 +85,17 @@ class Evidence:
         ]
         barred = []
         for load in releases.releases(self.posterior, releases.most_strained(self.posterior, self._declared)):
-            move = Move((Cause(PRIOR, load.group),), load.gain, (self.prices.unforeseen(load.dof),))
+            move = Move((Cause(PRIOR, load.group),), load.gain, (self._forecast_price(load),))
             yields = any(abs(gain - load.gain) < TIE + 0.05 * gain for gain in claims)
             (barred if yields or not releases.keeps_its_sign(self.posterior, load) else allowed).append(move)
         return allowed + self._settings, barred
+
+    def _forecast_price(self, release: releases.Release) -> float:
+        """Using more or less is common. A new power factor or balance, which no meter of its own shows, is not."""
+        role = self.posterior.solution.problem.prior.role
+        unmetered = release.group < role.shape[1] and METERED not in role[:, release.group]
+        resized = release.shift[0] ** 2 >= release.shift @ release.shift / 2
+        return self.prices.of(release.dof) if unmetered and not resized else self.prices.unforeseen(release.dof)
 
     def joint_generators(self) -> list[Move]:
         """The collinearity test's set, if it has several units. The factors must be those of the posterior."""
@@ -100,7 +107,7 @@ class Evidence:
         return [Move(tuple(Cause(PRIOR, g) for g in groups), gain, tuple(price[g] for g in groups))][: len(groups) - 1]
 
     def grouped_meters(self) -> list[Move]:
-        """Eliminate meter after meter in the linear model, one solve each. The factors must be those of the posterior."""
+        """Eliminate meter after meter in the linear model. The factors must be those of the posterior."""
         tableau, multiplier, weight = self.posterior.tableau, self.posterior.solution.multiplier, self.posterior.weight
         least = np.maximum(1e-3 * weight, 1e-300)
         rows, columns, total = [], [], 0.0

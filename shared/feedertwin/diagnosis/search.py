@@ -21,7 +21,9 @@ from feedertwin.numerics.factors import SingularMatrixError
 
 _MAX_ROUNDS = 60
 _MAX_UNSOLVED_ROUNDS = 8
-_TRIALS, _SWITCH_TRIALS, _BATCHES = 3, 8, 2
+_TRIALS, _SWITCH_TRIALS = 3, 8
+_SWITCH_SHARE = 0.5  # of the best gain, above which a switch gets a trial when nothing simpler fits
+_BROAD_UNTIL = 6  # causes
 _NONLINEAR = 0.05  # the share of a predicted gain that may be wrong
 _MILD = 2000.0  # an objective under which a solution is still a good start
 _GROUPED_AFTER = 3
@@ -141,9 +143,9 @@ class Search:
         if hypothesis not in self._solved:
             problem, last = self._problem(hypothesis), self._solved[near]
             mild = last.converged and last.objective < _MILD and last.problem.circuit is problem.circuit
-            careful = any(cause.kind != METER for cause in hypothesis ^ near) or not last.converged
+            careful = any(cause.kind != METER for cause in hypothesis)
             start = last if mild else self._start(problem)
-            self._solved[hypothesis] = self._solver.solve(problem, start, exact=False, careful=careful and not mild)
+            self._solved[hypothesis] = self._solver.solve(problem, start, exact=False, careful=careful)
         solution = self._solved[hypothesis]
         paid = sum(self._price(cause, evidence) for cause in hypothesis)
         return solution.objective + paid if solution.converged else math.inf
@@ -176,36 +178,54 @@ class Search:
     def _extend(self, hypothesis: Hypothesis, evidence: Evidence, grouped: bool) -> Hypothesis | None:
         """The cheapest larger hypothesis, if it is cheaper than this one."""
         solved, alarmed = self._solved[hypothesis].converged, evidence.alarmed
-        if not alarmed and not any(cause.kind == METER for cause in hypothesis & self._screened(hypothesis)):
+        if not alarmed and not (hypothesis and hypothesis & self._screened(hypothesis)):
             return None
-        posterior = evidence.posterior
         singles, barred = evidence.moves()
-        ranked = sorted((move for move in singles if move.score > 0 and alarmed), key=lambda move: -move.score)
-        best = ranked[0] if ranked else Move((), 0.0, ())
-        margin = TIE + _NONLINEAR * best.gain
-        enough = evidence.prices.fits(posterior.solution.objective - best.gain * (1 + _NONLINEAR / 2), posterior.dof)
-        switches = self._kit.switches.moves(posterior, self._read, evidence.prices)
-        least = math.inf if not alarmed else best.gain - margin if enough else best.gain / 2
-        switches = [m for m in switches if m.gain >= least and m.score > 0 and not (enough and len(m.causes) > 1)]
-        extra = sorted(switches, key=lambda move: -move.gain)[:_SWITCH_TRIALS]
-        if not enough:
-            self._solver.prepare(posterior.solution)
-            extra += evidence.joint_generators() + (evidence.grouped_meters() if grouped else [])
+        ranked = _ranked(singles) if alarmed else []
+        switches = [m for m in self._kit.switches.moves(evidence.posterior, self._read, evidence.prices) if m.score > 0]
+        switches.sort(key=lambda move: -move.gain)
+        best = ranked[0] if ranked else Move((), math.inf, ())
+        margin = TIE + _NONLINEAR * best.gain if ranked else 0.0
+        first = [move for move in ranked[:_TRIALS] if move.score > best.score - margin]
+        first += [move for move in switches if move.gain >= best.gain - margin][:_SWITCH_TRIALS]
+        if ranked and best.causes[0].kind == PRIOR:
+            # A released unit has the freedom to mimic a capacitor or a switch, whose linear tests are the rougher.
+            discrete = [move for move in (*ranked, *switches) if move.causes[0].kind == SETTING]
+            first += [move for move in discrete if move.gain > _SWITCH_SHARE * best.gain][:_SWITCH_TRIALS]
+        tried = {move: self._try(move, hypothesis, evidence) for move in first}
 
-        cost = self._cost(hypothesis, hypothesis, evidence)
-        for _ in range(_BATCHES):
-            near = [move for move in ranked[:_TRIALS] if move.score > ranked[0].score - margin]
-            tried = {move: self._try(move, hypothesis, evidence) for move in (*near, *extra)}
-            if tried and (winner := min(tried, key=lambda move: tried[move][0])) and tried[winner][0] < cost - 1e-6:
-                expected = {move: tried[winner][0] + winner.gain - move.gain for move in (*singles, *barred)}
-                self._note_rivals(
-                    winner, hypothesis, {**expected, **{m: found[0] for m, found in tried.items()}}, tried
-                )
-                return tried[winner][1]
-            if not solved and near:
-                return tried[near[0]][1]
-            ranked, extra = ranked[len(near) :], []
-        return None
+        def cheapest() -> Move:
+            return min(tried, key=lambda move: tried[move][0])
+
+        if ranked and not (tried and self._fits(tried[cheapest()][1], evidence)):
+            more = [move for move in switches if move.gain > _SWITCH_SHARE * best.gain][:_SWITCH_TRIALS]
+            for move in (*self._second_thoughts(hypothesis, evidence, ranked, grouped), *more):
+                tried[move] = self._try(move, hypothesis, evidence)
+        if tried and tried[winner := cheapest()][0] < self._cost(hypothesis, hypothesis, evidence) - 1e-6:
+            costs = {move: tried[winner][0] + winner.gain - move.gain for move in (*singles, *barred)}
+            self._note_rivals(winner, hypothesis, costs | {move: found[0] for move, found in tried.items()}, tried)
+            return tried[winner][1]
+        return tried[ranked[0]][1] if ranked and not solved else None
+
+    def _fits(self, hypothesis: Hypothesis, evidence: Evidence) -> bool:
+        solution = self._solved[hypothesis]
+        return solution.converged and evidence.prices.fits(solution.objective, evidence.posterior.dof)
+
+    def _second_thoughts(
+        self, hypothesis: Hypothesis, evidence: Evidence, ranked: list[Move], grouped: bool
+    ) -> list[Move]:
+        """More proposals, for when the obvious ones leave the readings in disagreement."""
+        solution = evidence.posterior.solution
+        self._solver.prepare(solution)
+        moves = evidence.joint_generators() + (evidence.grouped_meters() if grouped else [])
+        if len(hypothesis) < _BROAD_UNTIL:
+            moves += _shortlist(ranked)
+            if self._solved[hypothesis].converged and solution.objective > _MILD:
+                # A gross error drags the solution far away, but at the start it is still a linear matter.
+                linear = self._solver.linearise(solution.problem, self._start(solution.problem))
+                at_start = evidence.moved_to(Posterior(linear, self._solver, self._kit.lookups))
+                moves += _shortlist(_ranked(at_start.moves()[0]))
+        return moves
 
     def _try(self, move: Move, hypothesis: Hypothesis, evidence: Evidence) -> tuple[float, Hypothesis]:
         for cause, price in zip(move.causes, move.prices, strict=True):
@@ -234,3 +254,11 @@ class Search:
         alternatives = tuple(c for c, gain in rivals.items() if c[:2] not in taken and evidence.gain(c) < gain / 2)
         statistic = self._statistic(cause, hypothesis, evidence)
         return Conclusion(cause, statistic, self._price(cause, evidence), alternatives)
+
+
+def _ranked(moves: list[Move]) -> list[Move]:
+    return sorted((move for move in moves if move.score > 0), key=lambda move: -move.score)
+
+
+def _shortlist(ranked: list[Move]) -> list[Move]:
+    return ranked[:_TRIALS] + [move for move in ranked if move.causes[0].kind == METER][:_TRIALS]

@@ -2,7 +2,8 @@
 
 A switch changes the network too much for a linear test to decide, so these only rank the candidates:
 
-- In a loop, or about to close one, it can explain no more than freeing its own equations would.
+- Opening a loop can explain no more than a free voltage across the switch would, nor closing one more than a free
+  current through it.
 - Opening a spur takes away the current that flows into it, and closing one adds a current.
 - Meters behind it that all read nothing, or that read something where all is dead, speak for themselves.
 - A tie that closes while a switch on its loop opens moves load from one path to the other.
@@ -18,7 +19,7 @@ from feedertwin.estimation.tableau import Problem, Tableau
 from feedertwin.estimation.uncertainty import Posterior
 from feedertwin.network.elements import Line
 from feedertwin.network.network import Circuit
-from feedertwin.numerics.arrays import Bools, Floats, Ints, ints, pointers
+from feedertwin.numerics.arrays import Bools, Floats, Ints, ints
 
 _ALIVE_PU, _ALIVE_SIGMAS = 0.3, 5.0
 _LEAST_SHARE = 0.4  # of a spur's current that the meters must miss
@@ -57,6 +58,7 @@ class Switches:
         size = np.where(plan.kind == V, _ALIVE_PU, _ALIVE_SIGMAS * read.sigma)
         tells = read.used & (plan.is_power | (plan.kind == V) | (plan.kind == I_SIZE))
         alive, dark = (self._counts(circuit, tells & ((np.abs(read.value) > size) == on)) for on in (True, False))
+        carrying = tells & (np.abs(read.value) > size)
         no_volts = self._counts(circuit, tells & (plan.kind == V) & (read.value <= size))
         price = prices.of(weight=SWITCH)
 
@@ -76,11 +78,13 @@ class Switches:
                 else:
                     moves.append(move(gain, (k, 0.0)))
             elif not closed[k] and live.all():
-                gain, flow = self._freed(posterior, self._currents[k])
+                gain, flow = self._freed(posterior, *ends)
+                if (carrying & (plan.branch == self._branch[k])).any():
+                    gain = math.inf
                 moves.append(move(gain, (k, 1.0)))
                 one, other = (tree.is_behind(np.full(len(far), bus), far) for bus in self._buses[k])
                 partners = np.flatnonzero(closed & (one != other)).tolist()
-                partners.sort(key=lambda j: abs(np.abs(state.x[self._currents[j]]).sum() - flow))  # noqa: B023
+                partners.sort(key=lambda j: abs(np.abs(state.x[self._currents[j]]).sum() - flow))
                 moves += [move(gain, (k, 1.0), (j, 0.0)) for j in partners[:_PARTNERS]]
             elif not closed[k] and live.any():
                 island = tree.root[self._buses[k, int(live[0])]]
@@ -88,14 +92,10 @@ class Switches:
                 moves += [move(gain, (k, 1.0))] if alive[island] >= dark[island] else []
         return moves + [move(math.inf, (k, 0.0)) for _, _, k in sorted(silent)[:_NESTED]]
 
-    def _counts(self, circuit: Circuit, rows: Bools) -> Ints:
+    def _counts(self, circuit: Circuit, rows: Bools) -> Floats:
         """By bus, how many of these meters lie behind it. One on a branch lies at the branch's far end."""
-        network, plan, tree = circuit.network, self.tableau.plan, circuit.tree
-        far_end = np.full(len(network.branches) + 1, -1)
-        far_end[tree.branch[tree.branch >= 0]] = np.flatnonzero(tree.branch >= 0)
-        bus = np.where(far_end[plan.branch] >= 0, far_end[plan.branch], plan.bus)[rows]
-        total = pointers(np.bincount(tree.start[bus], minlength=len(tree.order)))
-        return ints(total[tree.end] - total[tree.start])
+        plan = self.tableau.plan
+        return circuit.tree.sum_behind(circuit.tree.far_end(plan.branch[rows], plan.bus[rows]))
 
     def _looped(self, circuit: Circuit, far: Ints) -> Bools:
         network, tree = circuit.network, circuit.tree
@@ -114,9 +114,15 @@ class Switches:
         spread = -posterior.covariance(rows[None])[0] * np.outer(free, free)
         return floating.relative(multipliers, equations).view(np.float64), spread
 
-    def _freed(self, posterior: Posterior, equations: Ints) -> tuple[float, float]:
-        """What freeing these equations explains, and the sum of the sizes of what they would be off by."""
-        t, spread = self._multipliers(posterior, equations)
+    def _freed(self, posterior: Posterior, equations: Ints, others: Ints | None = None) -> tuple[float, float]:
+        """What freeing these equations explains, and the sum of the sizes of what they would be off by.
+
+        With `others`, whatever is added to the one is taken from the other, as by a current between two buses.
+        """
+        t, spread = self._multipliers(posterior, equations if others is None else np.append(equations, others))
+        if others is not None:
+            between = np.kron([[1.0, -1.0]], np.eye(2 * len(others)))
+            t, spread = between @ t, between @ spread @ between.T
         shift = np.linalg.lstsq(spread, t, rcond=1e-8)[0]
         return float(t @ shift), float(np.abs(shift.view(np.complex128)).sum())
 

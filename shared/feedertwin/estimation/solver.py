@@ -6,22 +6,18 @@ from functools import cached_property
 import numpy as np
 
 from feedertwin.errors import SolveError
+from feedertwin.estimation.pace import ROUGH_PU, Pace
 from feedertwin.estimation.probes import I_ANGLE, I_SIZE, V_ANGLE
 from feedertwin.estimation.tableau import Point, Problem, Tableau
 from feedertwin.network.network import LegState
 from feedertwin.network.state import State
-from feedertwin.numerics.arrays import Complexes, Floats, sum_by
+from feedertwin.numerics.arrays import Bools, Complexes, Floats, sum_by
 from feedertwin.numerics.factors import SingularMatrixError
 from feedertwin.powerflow.solver import FlowSolver
 
 TOLERANCE_PU = 1e-6
-_ROUGH_PU = 2e-3  # near enough for a start, and for the factors that give the sigmas
 _METER_SIGMAS_PER_PU = 2e5  # turns the tolerance into one on the meters' rows, for networks too stiff to show in volts
 _MAX_ITERATIONS = 40
-_SLOW = 0.3  # the ratio of one step to the last, above which the factors are renewed
-_LONGEST_STEP_PU = 0.25
-_RUNAWAY_STEPS = 5
-_CURVED_AFTER, _FROZEN_AFTER = 2, 5  # iterations without progress
 _LIMIT_ROUNDS = 4
 
 
@@ -65,7 +61,7 @@ class Solver:
         self._flows = flows
         self._factored: Problem | None = None
         self._exact_for: Solution | None = None
-        self._phasor_currents = np.flatnonzero((tableau.plan.kind == I_SIZE) | (tableau.plan.kind == I_ANGLE))
+        self._currents = np.flatnonzero((tableau.plan.kind == I_SIZE) | (tableau.plan.kind == I_ANGLE))
 
     def start(self, problem: Problem, near: Solution | None = None) -> Solution:
         """A point to iterate from: `near` if it is on the same circuit, or else a rough power flow."""
@@ -81,18 +77,19 @@ class Solver:
 
     def _flow(self, problem: Problem, s: Complexes, x: Complexes | None) -> Complexes:
         try:
-            return self._flows.sweep.solve(problem.circuit, s, x, _ROUGH_PU).state.x
+            return self._flows.sweep.solve(problem.circuit, s, x, ROUGH_PU).state.x
         except SolveError:
             return self._flows.linear_start(problem.circuit, s)
 
     def solve(self, problem: Problem, start: Solution, *, exact: bool = True, careful: bool = False) -> Solution:
         """Iterate from `start`. If `exact`, the last factors are those of the solution.
 
-        A current's magnitude fits two directions of flow. If `careful`, the other meters choose between them first.
+        A current's magnitude fits two directions of flow, so the other meters choose between them first: for every
+        current if `careful`, and otherwise where generation could turn the flow round.
         """
-        before = 0
-        if careful and problem.used[self._phasor_currents].any():
-            rough = self._iterate(problem.without(self._phasor_currents), start, 10 * _ROUGH_PU, False)
+        before, rows = 0, self._currents if careful else self._currents[self._reversible(problem)]
+        if problem.used[rows].any():
+            rough = self._iterate(problem.without(rows), start, 10 * ROUGH_PU, False)
             start, before = rough if rough.converged else start, rough.iterations
         solution = self._iterate(problem, start, self.tolerance, exact, before)
         for _ in range(_LIMIT_ROUNDS if len(self.tableau.plan.set_points) else 0):
@@ -101,6 +98,17 @@ class Solver:
             solution = self._iterate(limited, solution, self.tolerance, exact, solution.iterations)
         return solution
 
+    def _reversible(self, problem: Problem) -> Bools:
+        """Which current meters read less than the generation behind them."""
+        network, plan, rows = self.tableau.network, self.tableau.plan, self._currents
+        legs = slice(network.legs.start[len(network.feeder.loads)], network.legs.n_device_legs)
+        if not len(rows) or legs.start == legs.stop:
+            return np.zeros(len(rows), dtype=bool)
+        tree = problem.circuit.tree
+        behind = tree.sum_behind(network.device_bus[network.legs.device[legs]], np.abs(problem.prior.mean[legs]))
+        generation = behind[tree.far_end(plan.branch[rows], plan.bus[rows])]
+        return np.asarray((generation > 0) & ((plan.kind[rows] == I_ANGLE) | (problem.value[rows] < generation)))
+
     def failed(self, problem: Problem, reason: str) -> Solution:
         return Solution(
             self.tableau, problem, self._evaluate(problem, np.zeros(self.tableau.size), 0.0), 0.0, 0, reason
@@ -108,7 +116,13 @@ class Solver:
 
     def linearise(self, problem: Problem, start: Solution) -> Solution:
         """One whole step from `start`: the optimum of the problem made linear there."""
-        return self._iterate(problem, start, np.inf, True, single=True)
+        tableau, (z, offset) = self.tableau, self._begin(problem, start)
+        g = problem.circuit.multiply(tableau.x(z))
+        point = tableau.evaluate(problem, z, offset, LegState.empty(len(problem.prior.mean)), g)
+        self._factor(problem, point, False)
+        z += tableau.solve(tableau.right_side(problem, point, g, tableau.variances(problem))[0])
+        self._exact_for = Solution(tableau, problem, point, offset, 1, "it was not iterated")
+        return self._exact_for
 
     def prepare(self, solution: Solution) -> None:
         """Make the tableau's factors those of this solution."""
@@ -146,50 +160,35 @@ class Solver:
         same = old is not None and old.circuit is problem.circuit and old.prior.loading is problem.prior.loading
         return old is not None and same and bool((old.used == problem.used).all())
 
-    def _iterate(
-        self, problem: Problem, start: Solution, tolerance: float, exact: bool, before: int = 0, single: bool = False
-    ) -> Solution:
+    def _iterate(self, problem: Problem, start: Solution, tolerance: float, exact: bool, before: int = 0) -> Solution:
         tableau, n_voltages = self.tableau, 2 * len(self.tableau.network.nodes)
         z, offset = self._begin(problem, start)
         legs, variance = LegState.empty(len(problem.prior.mean)), tableau.variances(problem)
-        renew = single or not self._fits(problem)
-        drift = last = least = np.inf  # drift is how far the point has moved since the factors were made
-        stalled = long_steps = 0
+        pace = Pace(n_voltages, exact, renew=not self._fits(problem))
         failure: str | None = f"the estimate did not converge in {_MAX_ITERATIONS} iterations"
         for iteration in range(1, _MAX_ITERATIONS + 1):  # noqa: B007
             g = problem.circuit.multiply(tableau.x(z))
-            point = tableau.evaluate(problem, z, offset, legs, g, stalled >= _FROZEN_AFTER)
-            if renew:
+            point = tableau.evaluate(problem, z, offset, legs, g, pace.frozen)
+            if pace.renew:
                 try:
-                    self._factor(problem, point, stalled >= _CURVED_AFTER)
+                    self._factor(problem, point, pace.curved)
                 except SingularMatrixError as error:
                     failure = f"the equations are singular at {tableau.describe(error.unknown)}"
                     break
-                drift = 0.0
             right, misfit = tableau.right_side(problem, point, g, variance)
             step = tableau.solve(right)
             size = max(step[:n_voltages].max(), -step[:n_voltages].min())
-            long_steps += size > _LONGEST_STEP_PU
-            if not np.isfinite(size) or long_steps > _RUNAWAY_STEPS:
+            if pace.runs_away(size):
                 failure = "the estimate ran away; the readings fit no state of this network"
                 break
-            z += step if single or size <= _LONGEST_STEP_PU else step * (_LONGEST_STEP_PU / size)
-            if single:
-                solution = Solution(tableau, problem, replace(point, z=z), offset, 1, "not iterated")
-                self._exact_for = solution
-                return solution
-            drift += size
             progress = max(size, misfit / _METER_SIGMAS_PER_PU)
+            z += pace.take(step, size, progress, final=progress <= tolerance)
             if progress <= tolerance:
                 failure = None
                 break
-            stalled = stalled + 1 if progress > 0.7 * least else stalled if stalled >= _CURVED_AFTER else 0
-            renew = progress > _SLOW * last or size > 0.05 or (exact and size < 5 * _ROUGH_PU < 5 * drift)
-            renew = renew and (not exact or size > 5 * _ROUGH_PU or progress > _SLOW * last or drift > _ROUGH_PU)
-            last, least = progress, min(least, progress)
-        point = self._evaluate(problem, z, offset, legs if stalled >= _FROZEN_AFTER else None)
+        point = self._evaluate(problem, z, offset, legs if pace.frozen else None)
         solution = Solution(tableau, problem, point, offset, before + iteration, failure)
-        if failure is None and drift <= _ROUGH_PU and stalled < _CURVED_AFTER:
+        if failure is None and pace.factors_are_exact:
             self._exact_for = solution
         return solution
 

@@ -178,7 +178,7 @@ class Tableau:
         """Σ for the meter rows.
 
         |I| has a kink at zero, which the iteration circles when a meter pulls the current towards it. That meter's
-        ACROSS row then gets the weight (h − z) / σ²h, which is the missing second derivative and restores Newton's step.
+        ACROSS row then gets the weight (h − z) / σ²h, the missing second derivative, which restores Newton's step.
         """
         variance = problem.sigma**2 * np.where(problem.used, 1.0, UNUSED)
         rows = self.plan.currents

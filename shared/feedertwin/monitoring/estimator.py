@@ -31,7 +31,6 @@ if TYPE_CHECKING:
     from feedertwin.observability.rank import Determination
 
 _SPARE_METERS = 200  # absent meters that a plan keeps, beyond as many again as are present, in case they come back
-_TWO_SIDED = 3.0  # sigmas: a current this near to zero, for all that the other meters know, may flow either way
 
 
 class Estimator:
@@ -110,7 +109,7 @@ class Estimator:
         except SolveError as error:
             return Estimate(scan.time, Diagnosis(read, kit.solver.failed(read, str(error))), None, self._limits)
 
-        diagnosis = Diagnosis(read, first) if state_only else self._diagnose(kit, read, start, first)
+        diagnosis = Diagnosis(read, first) if state_only else Search(kit, read, start).run(first)
         posterior = diagnosis.evidence and diagnosis.evidence.posterior
         solution = diagnosis.solution
         self._last = solution if solution.converged and solution.problem.circuit is read.circuit else start
@@ -179,16 +178,3 @@ class Estimator:
             self._last = None
             return self._solve(solver, read, exact)
         return start, solution
-
-    def _diagnose(self, kit: Toolkit, read: Problem, start: Solution, first: Solution) -> Diagnosis:
-        diagnosis = Search(kit, read, start).run(first)
-        currents = kit.solver.tableau.plan.currents
-        if diagnosis.evidence is not None and start is self._last and len(currents):
-            # A warm start stays on its side of a current's two solutions, where a cold one might choose the other.
-            weight, solution = diagnosis.evidence.posterior.weight[currents], diagnosis.solution
-            size, sigma = read.value[currents], read.sigma[currents]
-            if (solution.problem.used[currents] & (size > 3 * sigma) & (size**2 * weight < _TWO_SIDED**2)).any():
-                other = kit.solver.solve(solution.problem, solution, careful=True)
-                if other.converged and other.objective < solution.objective - 0.01:
-                    return Search(kit, read, other).run(kit.solver.solve(first.problem, other, careful=True))
-        return diagnosis

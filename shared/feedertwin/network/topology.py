@@ -1,6 +1,7 @@
 """Which conductors a source reaches, which of them float, and what lies behind what."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -9,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from feedertwin.network.nodes import GROUND, PHASE_NUMBERS, NodeIndex
 from feedertwin.network.series import SeriesGroup
 from feedertwin.network.windings import CoreGroup
-from feedertwin.numerics.arrays import Bools, Ints, ints
+from feedertwin.numerics.arrays import Bools, Floats, Ints, ints
 from feedertwin.numerics.ordering import depth_first
 
 
@@ -107,6 +108,22 @@ class Tree:
             feeding[far[parent[far] == near]] = branch[parent[far] == near]
         root = order[np.maximum.accumulate(np.where(parent[order] < 0, np.arange(n_buses), 0))][start]
         return cls(order, start, start + ints(size[:-1]), parent, feeding, root)
+
+    def sum_behind(self, buses: Ints, amounts: Floats | None = None) -> Floats:
+        """By bus, the sum of the amounts (by default ones) that lie on it or behind it."""
+        running = np.concatenate([[0.0], np.cumsum(np.bincount(self.start[buses], amounts, len(self.order)))])
+        return np.asarray(running[self.end] - running[self.start])
+
+    def far_end(self, branches: Ints, otherwise: Ints) -> Ints:
+        """The bus that each branch feeds, or `otherwise` for one that is not in the tree."""
+        known, fed = self._fed
+        at = np.minimum(np.searchsorted(known, branches), len(known) - 1)
+        return np.where((known[at] == branches) & (branches >= 0), fed[at], otherwise)
+
+    @cached_property
+    def _fed(self) -> tuple[Ints, Ints]:
+        buses = np.argsort(self.branch)
+        return self.branch[buses], buses
 
     def is_behind(self, buses: Ints, head: int | Ints) -> Bools:
         return (self.start[head] <= self.start[buses]) & (self.start[buses] < self.end[head])
