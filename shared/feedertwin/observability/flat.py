@@ -23,6 +23,7 @@ from feedertwin.network.network import Circuit
 from feedertwin.network.nodes import GROUND
 from feedertwin.network.topology import find_floating
 from feedertwin.numerics.arrays import Bools, Complexes, Floats, Ints, Values, ints, owners
+from feedertwin.powerflow.single_step_linear import incidence
 
 Sparse = Any  # SciPy's stubs cannot follow a chain of products
 
@@ -76,10 +77,7 @@ class FlatStart:
         self.width = self.size + len(legs.head)
         self.slots = matrix(ports.b_value[on], ports.b_slot[on], n + port, (len(ports.slot_branch), self.width))
         head = np.where(legs.head < n, legs.head, n + place[port_of_current[legs.head]])
-        tails = np.flatnonzero(legs.tail != GROUND)
-        signs = np.repeat([1.0, -1.0], [len(head), len(tails)])
-        ends, leg = np.append(head, legs.tail[tails]), np.append(np.arange(len(head)), tails)
-        self.incidence = matrix(signs, ends, leg, (self.size, len(head)))
+        self.incidence: Sparse = incidence(head, legs.tail, self.size)
 
         # A current belongs with the later of its branch's buses, so that a bus's front holds its own Kirchhoff law.
         self.rank = np.append(network.bus_rank[network.nodes.bus], np.zeros(len(kept), np.int64))
@@ -139,7 +137,7 @@ class FlatStart:
 
     @cached_property
     def _factors(self) -> Any:
-        # Windings can leave a voltage free in ways that no graph shows. The leak picks one, and `_solve` undoes the rest.
+        # Windings can leave a voltage free in ways that no graph shows. A leak fixes it, and `_solve` refines.
         leak = sparse.diags_array(_ROUNDING * (np.arange(self.size) < self.n_nodes))
         return splu(sparse.csc_array(self.m + leak, dtype=complex))
 

@@ -38,6 +38,13 @@ class Metering:
         return self.circuit.network
 
     @property
+    def rated(self) -> Bools:
+        """By row: whether its sigma is given, and so does not depend on the reading."""
+        binding, rated = self.plan.bind(self.scan.meters), np.zeros(len(self.plan), dtype=bool)
+        rated[binding.rows], rated[self.plan.set_points] = self.scan.sigmas[binding.places] > 0, True
+        return rated
+
+    @property
     def fixed(self) -> Bools:
         """[2, legs]: the P and Q that are declared."""
         legs = self.network.legs

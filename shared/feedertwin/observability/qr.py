@@ -34,7 +34,7 @@ class _Front:
 
 class SparseQR:
     def __init__(self, a: Sparse, turn: Ints, order: Floats) -> None:
-        """`turn` gives each column's front. `order` is NaN, or else the column is optional, and the least is kept first."""
+        """`turn` gives each column's front. A column is optional unless its `order` is NaN; the least stays first."""
         a = _equilibrate(a)
         self.shape: tuple[int, int] = a.shape
         self._columns = np.argsort(turn, kind="stable")
