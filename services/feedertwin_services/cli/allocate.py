@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from feedertwin_services.cli import common
-from feedertwin_services.cli.tables import add_dialect_arguments, dialect_of
+from feedertwin_services.cli.tables import add_dialect_arguments, add_quality_argument, dialect_of
 
 if TYPE_CHECKING:
     from feedertwin.formats.measurements import ScanFile
@@ -23,7 +23,7 @@ def add_scan_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="readings this close together are one scan, until a meter comes again (10)",
     )
-    parser.add_argument("--good-quality", metavar="A,B", help="the quality flags that mean good, if they are unusual")
+    add_quality_argument(parser)
     add_dialect_arguments(parser)
 
 
@@ -35,7 +35,7 @@ def load_scans(args: argparse.Namespace, feeder: "Feeder | Network") -> "ScanFil
         feeder,
         point_map=args.point_map,
         window_s=args.window,
-        good_quality=None if args.good_quality is None else args.good_quality.split(","),
+        good_quality=args.good_quality,
         dialect=dialect_of(args),
     )
     for text in scans.notes:

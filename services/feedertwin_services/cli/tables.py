@@ -16,3 +16,8 @@ def add_dialect_arguments(parser: argparse.ArgumentParser) -> None:
 
 def dialect_of(args: argparse.Namespace) -> Dialect:
     return Dialect(decimal=args.decimal, dates=args.dates, encoding=args.encoding)
+
+
+def add_quality_argument(parser: argparse.ArgumentParser) -> None:
+    purpose = "the quality flags that mean good, if they are unusual"
+    parser.add_argument("--good-quality", type=lambda flags: flags.split(","), metavar="A,B", help=purpose)

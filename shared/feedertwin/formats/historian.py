@@ -67,7 +67,7 @@ class PointMap:
 
     def readings(self, batch: Batch, column: str, numbers: Ints) -> tuple[Floats, Floats]:
         """Values and sigmas in the kinds' units. A value is NaN where a historian wrote nothing, or "Comm Fail"."""
-        values = batch.numbers(column, optional=True, words=_no_reading) * self.scale[numbers]
+        values = batch.numbers(column, optional=True, words=no_reading) * self.scale[numbers]
         status = np.flatnonzero(self.is_status[numbers] & np.isnan(values)).tolist()
         words = batch.text(column) if status else []
         for place in status:
@@ -88,7 +88,7 @@ def _per_cent(word: str) -> float | None:
     return value if word.endswith("%") and math.isfinite(value) else None
 
 
-def _no_reading(word: str) -> float | None:
+def no_reading(word: str) -> float | None:
     """Text with digits in it is more likely a damaged number than a historian's word for none."""
     return None if re.search(r"\d", word) and not word.startswith(("#", "[")) else math.nan
 

@@ -114,7 +114,7 @@ def _listed(column: Values | list[str | None]) -> list[Any]:
 
 
 class TableWriter:
-    """Writes `name.csv` for each of `names`, by default for every table that it is given. With no folder, it writes none."""
+    """Writes `name.csv` for each of `names`, by default for every table it is given. With no folder it writes none."""
 
     def __init__(self, folder: str | PathLike[str] | None, names: Collection[str] | None = None) -> None:
         self._folder = Path(folder or "")

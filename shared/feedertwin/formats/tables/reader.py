@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import cached_property
 from itertools import islice
 from operator import itemgetter
 from os import PathLike
@@ -26,9 +27,18 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 class TableFile:
     """Rows are counted as a spreadsheet shows them. `notes` gathers what the user should know of the reading."""
 
-    def __init__(self, path: str | PathLike[str], layouts: Sequence[Layout], dialect: Dialect | None = None) -> None:
+    def __init__(
+        self,
+        path: str | PathLike[str],
+        layouts: Sequence[Layout],
+        dialect: Dialect | None = None,
+        limit_rows: int | None = None,
+    ) -> None:
+        """`limit_rows` is for tables that are held in memory."""
         self.path, self.dialect = Path(path), dialect or Dialect()
         self._header = find_header(self.path, sources(self.path, self.dialect.encoding), layouts)
+        if limit_rows is not None and self._header.source.longer_than(limit_rows + self._header.row):
+            raise InputError(f"{self.path} has more than {limit_rows:,} rows, which is the limit; split it by feeder")
         self.layout, self.names = self._header.layout, self._header.names
         self._place = {name: place for place, name in enumerate(self.names)}
         self.notes: list[str] = []
@@ -50,6 +60,11 @@ class TableFile:
 
     def __contains__(self, name: str) -> bool:
         return name in self._place
+
+    def tell(self, note: Callable[[str], object] | None) -> None:
+        for text in self.notes:
+            if note:
+                note(text)
 
     def title(self, name: str) -> str:
         """A column's name as the file spells it."""
@@ -100,14 +115,14 @@ class TableFile:
                     "put quotes around numbers with a decimal comma" if split else "quote text that holds a separator"
                 )
                 raise self.error(number, None, f"it has {len(row)} cells and the header has {width}; {hint}")
-        elif len(row) < width and self._is_cut(number):
+        elif len(row) < width and number == self._unfinished_row:
             raise self.error(number, None, f"it ends after {len(row)} of {width} cells; the file seems to be cut off")
         return [*row[:width], *[""] * (width - len(row))]
 
-    def _is_cut(self, number: int) -> bool:
-        if not hasattr(self, "_open_row"):
-            self._open_row = sum(1 for _ in self._header.source.rows()) if ends_mid_line(self.path) else 0
-        return number == self._open_row
+    @cached_property
+    def _unfinished_row(self) -> int:
+        """The last row, if no line end follows it."""
+        return sum(1 for _ in self._header.source.rows()) if ends_mid_line(self.path) else 0
 
     def decimal_mark(self, batch: "Batch", name: str) -> str | None:
         """The whole file has one mark, which the first number that can only be read one way shows."""
@@ -170,7 +185,7 @@ class Batch:
                 parsed.append(parse(word))
             except ValueError as error:
                 raise self.error((codes == code).argmax(), name, str(error)) from None
-        return np.array(parsed)[codes]
+        return np.array(parsed, dtype=object if parsed and isinstance(parsed[0], str) else None)[codes]
 
     def numbers(
         self, name: str, *, optional: bool = False, words: Callable[[str], float | None] | None = None

@@ -1,4 +1,4 @@
-"""Rows of cells from delimited text, workbooks and Parquet. A cell is text, or a typed value where the format has any."""
+"""Rows of cells from delimited text, workbooks and Parquet. A cell is text, or a value of the format's own types."""
 
 import csv
 import re
@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
+from itertools import accumulate, chain
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,7 @@ class Source:
     delimiter: str = ""
     sheet: str = ""
     encoding: str = ""
+    longer_than: Callable[[int], bool] = lambda _: False  # told without parsing; a sheet's own limit is lower
 
 
 def sources(path: Path, encoding: str | None) -> list[Source]:
@@ -44,14 +45,16 @@ def sources(path: Path, encoding: str | None) -> list[Source]:
     with path.open("rb") as file:
         start = file.read(4)
     if start == b"PAR1":
-        return [Source(partial(_parquet, path))]
+        return [Source(partial(_parquet, path), longer_than=lambda rows: _parquet_length(path) > rows)]
     if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
         return _sheets(path)
     for mark, kind in _PACKED.items():
         if start.startswith(mark):
             raise InputError(f"{path} is a {kind} file; give the table as CSV, .xlsx or Parquet")
     encoding = encoding or encoding_of(path)
-    return [Source(partial(_text, path, encoding, mark), mark, encoding=encoding) for mark in ",;\t|"]
+    return [
+        Source(partial(_text, path, encoding, mark), mark, "", encoding, partial(_has_lines, path)) for mark in ",;\t|"
+    ]
 
 
 def _text(path: Path, encoding: str, delimiter: str) -> Iterator[Row]:
@@ -70,6 +73,20 @@ def _text(path: Path, encoding: str, delimiter: str) -> Iterator[Row]:
             raise InputError(f"{path} near row {number + 1}: {cause}") from None
     if row != [_END]:
         raise InputError(f'{path} row {number + 1}: a quote (") is opened and never closed')
+
+
+def _has_lines(path: Path, limit: int) -> bool:
+    if path.stat().st_size <= limit:
+        return False
+    with path.open("rb") as file:
+        counts = accumulate(block.count(b"\n") for block in iter(partial(file.read, 1 << 22), b""))
+        return any(count > limit for count in counts)
+
+
+def _parquet_length(path: Path) -> int:
+    import polars as pl
+
+    return int(pl.scan_parquet(path.resolve(), glob=False).select(pl.len()).collect().item())
 
 
 def ends_mid_line(path: Path) -> bool:
@@ -116,7 +133,7 @@ def _parquet(path: Path) -> Iterator[Row]:
 
     try:
         frame = pl.scan_parquet(path.resolve(), glob=False)
-        names, length = frame.collect_schema().names(), frame.select(pl.len()).collect().item()
+        names, length = frame.collect_schema().names(), _parquet_length(path)
         if length * len(names) > LIMIT_PARQUET_CELLS:
             raise InputError(f"{path} has {length * len(names):,} cells, and the limit is {LIMIT_PARQUET_CELLS:,}")
         yield names

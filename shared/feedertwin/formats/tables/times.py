@@ -113,14 +113,15 @@ def parse_time(cell: Any, day_first: bool | None = None) -> datetime:
 class TimeColumn:
     """Reads a table's `time`, with its `date` if that is a column apart, as the feeder's local time."""
 
-    def __init__(self, table: TableFile, zone: str | None) -> None:
+    def __init__(self, table: TableFile, zone: str | None, name: str = "time") -> None:
+        self._name = name
         self._table, self.zone = table, ZoneInfo(zone) if zone else None
         self._day_first = {"day-first": True, "month-first": False}.get(table.dialect.dates or "")
         self._zoned: bool | None = None
         self._repeats: dict[tuple[int, date], tuple[datetime, int]] = {}
 
     def _cells(self, batch: Batch) -> list[Any]:
-        found = batch.cells("time")
+        found = batch.cells(self._name)
         if "date" in self._table and len(found) and re.fullmatch(_CLOCK, cells.text(found[0]).lower()):
             days = (day.removesuffix(" 00:00:00") for day in batch.text("date"))
             return [f"{day} {clock}" for day, clock in zip(days, batch.text("time"), strict=True)]
@@ -150,7 +151,7 @@ class TimeColumn:
             except InputError:
                 raise
             except ValueError as error:
-                raise batch.error((codes == code).argmax(), "time", str(error)) from None
+                raise batch.error((codes == code).argmax(), self._name, str(error)) from None
             moments.append(moment.astimezone(self.zone) if zoned and self.zone else moment)
         return moments, codes
 
