@@ -70,7 +70,7 @@ def load_demand(args: argparse.Namespace, feeder: "Feeder") -> "Demand | None":
         return None
     from feedertwin.demand.aggregation import Demand
 
-    curves = _load_curves(args) if args.curves else None
+    curves = load_curves(args) if args.curves else None
     demand = Demand(feeder, load_customers(args), curves, holidays=load_holidays(args))
     for text in demand.notes:
         common.note(text)
@@ -79,7 +79,7 @@ def load_demand(args: argparse.Namespace, feeder: "Feeder") -> "Demand | None":
     return demand
 
 
-def _load_curves(args: argparse.Namespace) -> "Curves":
+def load_curves(args: argparse.Namespace) -> "Curves":
     from feedertwin.formats.billing import read_curves
 
     factors: dict[str, float] = {}
