@@ -6,7 +6,7 @@ solution with the new setting then decides.
 
 import numpy as np
 
-from feedertwin.diagnosis.causes import CAPACITOR, SETTING, TAP, Cause, Move, Prices
+from feedertwin.diagnosis.causes import COUNTS_AS, SETTING, Cause, Move, Prices
 from feedertwin.estimation.tableau import Tableau
 from feedertwin.estimation.uncertainty import Posterior
 from feedertwin.network.elements import Capacitor, Transformer
@@ -36,7 +36,7 @@ class Adjustables:
         for i, branch in found:
             if isinstance(branch, Transformer):
                 self._step[network.first_tap[i] + branch._tapped] = tap_step(branch)
-        self.weight = float(np.where(self._is_tap, TAP, CAPACITOR).sum())
+        self.weight = float(np.where(self._is_tap, COUNTS_AS["tap"], COUNTS_AS["capacitor"]).sum())
 
         owner, slots = expand(network.slot_start, self.branches)
         self._entry_slot, self._entries = expand(ports.f_start, slots)
@@ -87,11 +87,5 @@ class Adjustables:
         spread = np.maximum(self._cliques.forms(*self._layout, d * self._in_inverse, posterior.inverse), 1e-12)
         best = np.clip(np.round(now + t / spread), self._range[:, 0], self._range[:, 1])
         gain = (best - now) * (2 * t - (best - now) * spread)
-        return [
-            Move(
-                (Cause(SETTING, int(self.branches[k]), float(best[k]) + 0.0),),
-                float(gain[k]),
-                (prices.of(weight=TAP if self._is_tap[k] else CAPACITOR),),
-            )
-            for k in np.flatnonzero(gain > 0.5)
-        ]
+        causes = {k: Cause(SETTING, int(self.branches[k]), float(best[k]) + 0.0) for k in np.flatnonzero(gain > 0.5)}
+        return [Move((cause,), float(gain[k]), (prices.of(),)) for k, cause in causes.items()]

@@ -11,10 +11,13 @@ METER, PRIOR, SETTING = range(3)
 # Two explanations whose costs differ by less than this are not told apart: their likelihoods are within 20 to 1.
 TIE = 6.0
 
-# Each test's share of the false-alarm rate, beside an ordinary meter's. A customer's own meter gets little, because its
-# disagreement with the forecast is nearly always put down to the customer and raises no alarm.
-CUSTOMER_METER, GENERATOR, TAP, CAPACITOR, SWITCH = 0.05, 3.0, 1.0, 0.5, 3.0
-_CHI_SQUARE_SHARE = 0.1
+# How much readier than an ordinary meter's test each kind is to fire.
+CUSTOMER_METER, GENERATOR, SWITCH = 0.05, 3.0, 3.0
+# How many ordinary meters each test counts as, for the false alarms that it raises. These were measured on clean scans.
+# Noise seldom fits a whole step of a tap or a whole capacitor. A meter that only priors check loses ties to a load, and a
+# customer's own meter nearly always does. Switches are tried only after another test has fired.
+COUNTS_AS = {"customer": 0.02, "weak": 0.6, "generator": 2.0, "tap": 0.4, "capacitor": 0.1}
+_CHI_SQUARE_SHARE = 0.1  # most scans that fail this test fail another too, so it is not taken from theirs
 _POWER = 0.9  # the probability with which an error must be found to count as detectable
 
 
@@ -48,7 +51,7 @@ class Prices:
     def __init__(self, false_alarm_rate: float, total_weight: float) -> None:
         budget = -math.log1p(-false_alarm_rate)
         self._whole = _CHI_SQUARE_SHARE * budget
-        self._each = (budget - self._whole) / max(total_weight, 1.0)
+        self._each = budget / max(total_weight, 1.0)
 
     def of(self, dof: float = 1.0, weight: float = 1.0) -> float:
         return float(chdtri(max(dof, 1.0), min(self._each * weight, 0.5)))

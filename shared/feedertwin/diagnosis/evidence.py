@@ -6,19 +6,20 @@ import numpy as np
 
 from feedertwin.diagnosis import causes, releases
 from feedertwin.diagnosis.adjustables import Adjustables
-from feedertwin.diagnosis.causes import METER, PRIOR, TIE, Cause, Move, Prices
+from feedertwin.diagnosis.causes import COUNTS_AS, METER, PRIOR, TIE, Cause, Move, Prices
 from feedertwin.estimation.plan import Plan
 from feedertwin.estimation.priors import DECLARED, METERED
 from feedertwin.estimation.uncertainty import Posterior
 from feedertwin.numerics.arrays import Bools, Floats, Ints, ints
 
-_CRITICAL = 1e-9  # the share of a meter's variance left in its residual, under which nothing checks it
+# Shares of a meter's variance left in its residual, under which nothing checks it, or little more than the priors.
+_CRITICAL, _WEAK = 1e-9, 0.1
 _METERS_LOOKED_AT = 12
 _GROUP = 40
 
 
 def on_customer(plan: Plan) -> Bools:
-    return (plan.branch < 0) & plan.is_power & ~plan.on_generator
+    return np.asarray((plan.branch < 0) & plan.is_power & ~plan.on_generator)
 
 
 def declared_units(posterior: Posterior) -> Ints:
@@ -30,14 +31,16 @@ class Evidence:
         """`prices` may be a false-alarm rate, to be shared among the tests that this solution allows."""
         self.posterior, self._adjustables = posterior, adjustables
         solution, plan = posterior.solution, posterior.tableau.plan
-        self.testable = solution.problem.used & (posterior.weight * solution.problem.sigma**2 > _CRITICAL)
+        share = posterior.weight * solution.problem.sigma**2
+        self.testable = solution.problem.used & (share > _CRITICAL)
         self.meter_gain = self.testable * solution.multiplier**2 / np.maximum(posterior.weight, 1e-300)
         self._declared = declared_units(posterior)
         self.generators = [unit for unit in releases.releases(posterior, self._declared) if unit.dof > 0.5]
         customer = on_customer(plan)
         if not isinstance(prices, Prices):
-            meters = np.count_nonzero(self.testable) - (1 - causes.CUSTOMER_METER) * customer[self.testable].sum()
-            prices = Prices(prices, meters + causes.GENERATOR * len(self.generators) + adjustables.weight)
+            counts = np.where(customer, COUNTS_AS["customer"], np.where(share < _WEAK, COUNTS_AS["weak"], 1.0))
+            others = COUNTS_AS["generator"] * len(self.generators) + adjustables.weight
+            prices = Prices(prices, float(counts @ self.testable) + others)
         self.prices = prices
         self.meter_price: Floats = np.where(customer, prices.of(weight=causes.CUSTOMER_METER), prices.of())
         self._settings = adjustables.moves(posterior, prices)
@@ -83,7 +86,7 @@ class Evidence:
             for unit, move in zip(self.generators, self._generator_moves, strict=True)
             if move.score > 0 and releases.keeps_its_sign(self.posterior, unit)
         ]
-        barred = []
+        barred: list[Move] = []
         for load in releases.releases(self.posterior, releases.most_strained(self.posterior, self._declared)):
             move = Move((Cause(PRIOR, load.group),), load.gain, (self._forecast_price(load),))
             yields = any(abs(gain - load.gain) < TIE + 0.05 * gain for gain in claims)
@@ -110,7 +113,9 @@ class Evidence:
         """Eliminate meter after meter in the linear model. The factors must be those of the posterior."""
         tableau, multiplier, weight = self.posterior.tableau, self.posterior.solution.multiplier, self.posterior.weight
         least = np.maximum(1e-3 * weight, 1e-300)
-        rows, columns, total = [], [], 0.0
+        rows: list[int] = []
+        columns: list[Floats] = []
+        total = 0.0
         while len(rows) < _GROUP:
             gain = (self.testable & (weight > least)) * multiplier**2 / np.maximum(weight, least)
             row = int((gain - self.meter_price).argmax())

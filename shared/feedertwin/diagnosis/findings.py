@@ -65,7 +65,7 @@ def _name(diagnosis: Diagnosis, cause: Cause) -> str:
     if cause.kind == METER and cause.at < len(tableau.plan.meters):
         return tableau.plan.meters[cause.at].id
     if cause.kind == METER:
-        return tableau.network.devices[tableau.plan.device[cause.at]].id
+        return tableau.network.devices[int(tableau.plan.device[cause.at])].id
     return tableau.parameters.name(cause.at) if cause.kind == PRIOR else tableau.network.branches[cause.at].id
 
 
@@ -107,7 +107,7 @@ def _meter(diagnosis: Diagnosis, cause: Cause) -> _Description:
     plan, row = diagnosis.solution.tableau.plan, cause.at
     unit = float(plan.per_unit[row])
     value = float(diagnosis.read.value[row]) / unit
-    expected = value - float(diagnosis.solution.point.residual[row]) / unit
+    expected = float(diagnosis.solution.expected[row]) / unit
     sigma = math.sqrt(diagnosis.evidence.posterior.reading_variance[row]) / abs(unit)
     if row >= len(plan.meters):
         message = f"should hold {_amount(value)} pu but is at {_amount(expected, sigma)} pu"

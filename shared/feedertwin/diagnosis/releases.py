@@ -41,7 +41,8 @@ def _explained(theta: Floats, spread: Floats, ratio: Floats) -> tuple[Floats, Fl
 
 def releases(posterior: Posterior, groups: Ints) -> list[Release]:
     """What releasing each of these groups alone would do."""
-    solution, found = posterior.solution, []
+    solution = posterior.solution
+    found: list[Release] = []
     sizes = np.diff(posterior.tableau.parameters.group_start)[groups]
     for size in set(sizes.tolist()):
         alike = groups[sizes == size]

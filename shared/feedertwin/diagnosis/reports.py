@@ -1,6 +1,6 @@
 """The tables that say how each meter and each generator fared."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -63,9 +63,10 @@ def residuals(diagnosis: Diagnosis) -> Residuals:
     rows = np.flatnonzero(read.used[: len(plan.meters)])
     unit, used, residual = plan.per_unit[rows], solution.problem.used[rows], solution.point.residual[rows]
     value, sigma = read.value[rows] / unit + 0.0, read.sigma[rows] / np.abs(unit)
-    common = (*(label[rows] for label in plan.labels), value, sigma, value - residual / unit, ~used)
+    name, kind, element, phase = (label[rows] for label in plan.labels)
+    table = Residuals(name, kind, element, phase, value, sigma, solution.expected[rows] / unit + 0.0, ~used)
     if evidence is None:
-        return Residuals(*common)  # type: ignore[arg-type]
+        return table
     posterior = evidence.posterior
     variance = posterior.reading_variance[rows]
     # The variance of a meter's disagreement with all the rest.
@@ -76,7 +77,8 @@ def residuals(diagnosis: Diagnosis) -> Residuals:
     sigmas = np.array([detectable(price) for price in prices])[which]
     smallest = np.where(checked, sigmas * np.sqrt(apart) / np.abs(unit), np.inf)
     seen = smallest <= np.maximum(np.abs(value), _USELESS_SIGMAS * sigma)
-    return Residuals(*common, np.sqrt(variance) / np.abs(unit), normalised + 0.0, smallest, seen)  # type: ignore[arg-type]
+    spread = np.sqrt(variance) / np.abs(unit)
+    return replace(table, estimate_sigma=spread, normalised=normalised + 0.0, smallest_error=smallest, detectable=seen)
 
 
 def generation(diagnosis: Diagnosis) -> Generation:

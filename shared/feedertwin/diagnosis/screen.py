@@ -21,4 +21,4 @@ def screen(problem: Problem, start: Solution) -> Ints:
     wrong = (plan.kind == V) & (np.abs(value - h) > _VOLTAGE_SHARE * np.maximum(h, 1.0))
     wrong |= (plan.is_power | is_current) & (np.abs(value) > _TIMES_THE_LOAD * (whole + np.abs(h)))
     wrong |= is_current & (value < -_NEGATIVE_SIGMAS * problem.sigma)
-    return np.flatnonzero(wrong & problem.used)
+    return np.flatnonzero((wrong & problem.used)[: len(plan.meters)])

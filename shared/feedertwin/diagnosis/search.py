@@ -17,12 +17,13 @@ from feedertwin.estimation.priors import Prior
 from feedertwin.estimation.solver import Solution, Solver
 from feedertwin.estimation.tableau import Problem
 from feedertwin.estimation.uncertainty import Lookups, Posterior
+from feedertwin.numerics.arrays import Ints
 from feedertwin.numerics.factors import SingularMatrixError
 
 _MAX_ROUNDS = 60
 _MAX_UNSOLVED_ROUNDS = 8
 _TRIALS, _SWITCH_TRIALS = 3, 8
-_SWITCH_SHARE = 0.5  # of the best gain, above which a switch gets a trial when nothing simpler fits
+_NEAR_SHARE = 0.5  # of the best gain, above which a proposal gets a trial when nothing simpler fits
 _BROAD_UNTIL = 6  # causes
 _NONLINEAR = 0.05  # the share of a predicted gain that may be wrong
 _MILD = 2000.0  # an objective under which a solution is still a good start
@@ -57,9 +58,10 @@ class Diagnosis:
 
 
 class Search:
-    def __init__(self, toolkit: Toolkit, read: Problem, start: Solution) -> None:
+    def __init__(self, toolkit: Toolkit, read: Problem, start: Solution, screened: Ints) -> None:
         self._kit, self._read, self._solver = toolkit, read, toolkit.solver
         self._starts = {frozenset(read.circuit.settings.items()): start}
+        self._impossible = {start: frozenset(Cause(METER, row) for row in screened.tolist())}
         self._priors: dict[frozenset[int], Prior] = {frozenset(): read.prior}
         self._solved: dict[Hypothesis, Solution] = {}
         self._paid: dict[tuple[int, int], float] = {}
@@ -69,8 +71,7 @@ class Search:
 
     def run(self, first: Solution) -> Diagnosis:
         """`first` is the solution without the screened readings."""
-        screened = frozenset(Cause(METER, row) for row in (self._read.used & ~first.problem.used).nonzero()[0].tolist())
-        hypothesis, unsolved, meters_in_a_row = screened, 0, 0
+        hypothesis, unsolved, meters_in_a_row = self._screened(frozenset()), 0, 0
         self._solved[hypothesis] = first
         try:
             for _ in range(_MAX_ROUNDS):
@@ -122,8 +123,10 @@ class Search:
         return self._starts[key]
 
     def _screened(self, hypothesis: Hypothesis) -> Hypothesis:
-        start = self._start(self._problem(hypothesis))
-        return frozenset(Cause(METER, row) for row in screen(self._read, start).tolist())
+        start = self._start(self._problem(hypothesis) if hypothesis else self._read)
+        if start not in self._impossible:
+            self._impossible[start] = frozenset(Cause(METER, row) for row in screen(self._read, start).tolist())
+        return self._impossible[start]
 
     def _changed(
         self, hypothesis: Hypothesis, added: tuple[Cause, ...] = (), dropped: Cause | None = None
@@ -143,8 +146,9 @@ class Search:
         if hypothesis not in self._solved:
             problem, last = self._problem(hypothesis), self._solved[near]
             mild = last.converged and last.objective < _MILD and last.problem.circuit is problem.circuit
-            careful = any(cause.kind != METER for cause in hypothesis)
             start = last if mild else self._start(problem)
+            # An earlier scan's solution may have a current flowing the wrong way.
+            careful = any(cause.kind != METER for cause in hypothesis) or (not mild and start.iterations > 0)
             self._solved[hypothesis] = self._solver.solve(problem, start, exact=False, careful=careful)
         solution = self._solved[hypothesis]
         paid = sum(self._price(cause, evidence) for cause in hypothesis)
@@ -171,6 +175,9 @@ class Search:
         for cause in sorted(margin, key=margin.__getitem__)[:_TRIALS]:
             if margin[cause] < 0:
                 smaller = self._changed(hypothesis, dropped=cause)
+                if self._cost(smaller, hypothesis, evidence) >= cost and cause.kind != SETTING:
+                    # It may have been solved with a current flowing the wrong way, which the present solution knows.
+                    self._solved[smaller] = self._solver.solve(self._problem(smaller), self._solved[hypothesis])
                 if self._cost(smaller, hypothesis, evidence) < cost:
                     return smaller
         return None
@@ -188,17 +195,14 @@ class Search:
         margin = TIE + _NONLINEAR * best.gain if ranked else 0.0
         first = [move for move in ranked[:_TRIALS] if move.score > best.score - margin]
         first += [move for move in switches if move.gain >= best.gain - margin][:_SWITCH_TRIALS]
-        if ranked and best.causes[0].kind == PRIOR:
-            # A released unit has the freedom to mimic a capacitor or a switch, whose linear tests are the rougher.
-            discrete = [move for move in (*ranked, *switches) if move.causes[0].kind == SETTING]
-            first += [move for move in discrete if move.gain > _SWITCH_SHARE * best.gain][:_SWITCH_TRIALS]
         tried = {move: self._try(move, hypothesis, evidence) for move in first}
 
         def cheapest() -> Move:
             return min(tried, key=lambda move: tried[move][0])
 
-        if ranked and not (tried and self._fits(tried[cheapest()][1], evidence)):
-            more = [move for move in switches if move.gain > _SWITCH_SHARE * best.gain][:_SWITCH_TRIALS]
+        # A released unit is free enough to mimic a capacitor, a switch or a meter, so its fit proves little.
+        if ranked and (cheapest().causes[0].kind == PRIOR or not self._fits(tried[cheapest()][1], evidence)):
+            more = [move for move in switches if move.gain > _NEAR_SHARE * best.gain][:_SWITCH_TRIALS]
             for move in (*self._second_thoughts(hypothesis, evidence, ranked, grouped), *more):
                 tried[move] = self._try(move, hypothesis, evidence)
         if tried and tried[winner := cheapest()][0] < self._cost(hypothesis, hypothesis, evidence) - 1e-6:
@@ -220,9 +224,11 @@ class Search:
         moves = evidence.joint_generators() + (evidence.grouped_meters() if grouped else [])
         if len(hypothesis) < _BROAD_UNTIL:
             moves += _shortlist(ranked)
-            if self._solved[hypothesis].converged and solution.objective > _MILD:
-                # A gross error drags the solution far away, but at the start it is still a linear matter.
-                linear = self._solver.linearise(solution.problem, self._start(solution.problem))
+            currents = self._solver.tableau.plan.currents
+            if len(currents) or (self._solved[hypothesis].converged and solution.objective > _MILD):
+                # A gross error drags the solution far away, and may turn currents round. At the start, and without the
+                # current meters, it is still a linear matter.
+                linear = self._solver.linearise(solution.problem.without(currents), self._start(solution.problem))
                 at_start = evidence.moved_to(Posterior(linear, self._solver, self._kit.lookups))
                 moves += _shortlist(_ranked(at_start.moves()[0]))
         return moves
@@ -261,4 +267,6 @@ def _ranked(moves: list[Move]) -> list[Move]:
 
 
 def _shortlist(ranked: list[Move]) -> list[Move]:
-    return ranked[:_TRIALS] + [move for move in ranked if move.causes[0].kind == METER][:_TRIALS]
+    """The best few of each kind that come anywhere near the best of all."""
+    close = [move for move in ranked if move.gain > _NEAR_SHARE * ranked[0].gain]
+    return [m for kind in (METER, PRIOR, SETTING) for m in [m for m in close if m.causes[0].kind == kind][:_TRIALS]]

@@ -53,13 +53,16 @@ class Switches:
         state, plan = posterior.solution.state, self.tableau.plan
         circuit, tree = state.circuit, state.circuit.tree
         closed = circuit.closed[self._branch]
-        far = np.where(tree.parent[self._buses[:, 0]] == self._buses[:, 1], *self._buses.T)
+        far = np.where(tree.parent[self._buses[:, 0]] == self._buses[:, 1], self._buses[:, 0], self._buses[:, 1])
         looped = self._looped(circuit, far)
         size = np.where(plan.kind == V, _ALIVE_PU, _ALIVE_SIGMAS * read.sigma)
         tells = read.used & (plan.is_power | (plan.kind == V) | (plan.kind == I_SIZE))
         alive, dark = (self._counts(circuit, tells & ((np.abs(read.value) > size) == on)) for on in (True, False))
         carrying = tells & (np.abs(read.value) > size)
         no_volts = self._counts(circuit, tells & (plan.kind == V) & (read.value <= size))
+        legs = circuit.network.legs
+        buses, mean = circuit.network.device_bus[legs.device], read.prior.mean[: legs.n_device_legs]
+        demand = tree.sum_behind(buses, mean.real) + 1j * tree.sum_behind(buses, mean.imag)
         price = prices.of(weight=SWITCH)
 
         def move(gain: float, *changes: tuple[int, float]) -> Move:
@@ -72,7 +75,7 @@ class Switches:
             if closed[k] and live.all() and looped[k]:
                 moves.append(move(self._freed(posterior, self._currents[k])[0], (k, 0.0)))
             elif closed[k] and live.all() and alive[far[k]] <= dark[far[k]]:
-                gain = self._unloaded(posterior, k, far[k])
+                gain = self._unloaded(posterior, ends[int(self._buses[k, 1] == far[k])], demand[far[k]])
                 if no_volts[far[k]] or (dark[far[k]] and not alive[far[k]]):
                     silent.append((-dark[far[k]], -gain, k))
                 else:
@@ -126,9 +129,10 @@ class Switches:
         shift = np.linalg.lstsq(spread, t, rcond=1e-8)[0]
         return float(t @ shift), float(np.abs(shift.view(np.complex128)).sum())
 
-    def _unloaded(self, posterior: Posterior, k: int, far: int) -> float:
-        side = int(self._buses[k, 1] == far)
-        d = (posterior.solution.state.x[self._currents[k]] * (-1.0 if side else 1.0)).view(np.float64)
-        multipliers, spread = self._multipliers(posterior, self._ends[k][side])
+    def _unloaded(self, posterior: Posterior, nodes: Ints, demand: complex) -> float:
+        """What it explains if this demand, which the priors put behind these nodes, is not there."""
+        v = posterior.solution.state.x[nodes]
+        d = (-np.conj(demand) * v / max(np.vdot(v, v).real, 1e-9)).view(np.float64)
+        multipliers, spread = self._multipliers(posterior, nodes)
         t, variance = float(d @ multipliers), float(d @ spread @ d)
         return t * t / variance if t > _LEAST_SHARE * variance > 0 else 0.0

@@ -4,7 +4,7 @@ import math
 
 from feedertwin.numerics.arrays import Floats
 
-ROUGH_PU = 2e-3  # near enough for a start, and for the factors that give the sigmas
+ROUGH_PU = 2e-3  # near enough for a start
 _SLOW = 0.3  # the ratio of one step to the last, above which the factors are renewed
 _FAR_PU = 0.05  # a step after which they are renewed in any case
 _LONGEST_PU = 0.25
@@ -14,10 +14,10 @@ _FURTHEST = 8.0  # steps, when extrapolating
 
 
 class Pace:
-    def __init__(self, n_voltages: int, exact: bool, renew: bool) -> None:
-        """If `exact`, the factors are renewed once the solution is near."""
+    def __init__(self, n_voltages: int, exact: bool, fresh: float, renew: bool) -> None:
+        """If `exact`, the factors are renewed until they are from within `fresh` of the solution."""
         self.renew = renew
-        self._n, self._exact = n_voltages, exact
+        self._n, self._exact, self._fresh = n_voltages, exact, fresh
         self._drift = self._last = self._least = math.inf  # drift is the way gone since the factors were made
         self._stalled = self._long_steps = 0
         self._previous: tuple[Floats, Floats] | None = None  # the last step from new factors, and what was taken
@@ -34,7 +34,7 @@ class Pace:
 
     @property
     def factors_are_exact(self) -> bool:
-        return self._drift <= ROUGH_PU and not self.curved
+        return self._drift <= self._fresh and not self.curved
 
     def runs_away(self, size: float) -> bool:
         self._long_steps += size > _LONGEST_PU
@@ -52,7 +52,7 @@ class Pace:
             self._stalled += 1
         elif not self.curved:
             self._stalled = 0
-        near = self._exact and size < 5 * ROUGH_PU and self._drift > ROUGH_PU
+        near = self._exact and size < 5 * self._fresh and self._drift > self._fresh
         self.renew = slow or size > _FAR_PU or near or taken is not step
         self._last, self._least = progress, min(self._least, progress)
         return taken

@@ -147,7 +147,7 @@ class Plan:
         return Readings(value, sigma, present, declared, self._settings(scan, binding.settings))
 
     def default_sigma(self, value: Floats) -> Floats:
-        return np.sqrt((self._share * value) ** 2 + self._floor**2)
+        return np.asarray(np.sqrt((self._share * value) ** 2 + self._floor**2))
 
     def _settings(self, scan: Scan, places: list[int]) -> dict[str, float]:
         settings: dict[str, float] = {}

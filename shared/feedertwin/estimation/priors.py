@@ -121,7 +121,7 @@ class Priors:
         n = self._n_load_legs
         p, q = np.abs(forecast.mean[:n].real), np.abs(forecast.mean[:n].imag)
         p = np.maximum(p, _LEAST_LOAD_SHARE * p.mean()) if n else p
-        sigma = self._load_sigma * np.stack([p, np.maximum(q, _LEAST_Q_SHARE * p)])
+        sigma: Floats = self._load_sigma * np.stack([p, np.maximum(q, _LEAST_Q_SHARE * p)])
         if forecast.sigma_p is not None and forecast.sigma_q is not None:
             given = np.stack(
                 [forecast.sigma_p[:n], np.maximum(forecast.sigma_q, _LEAST_Q_SHARE * forecast.sigma_p)[:n]]

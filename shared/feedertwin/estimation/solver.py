@@ -18,7 +18,8 @@ from feedertwin.powerflow.solver import FlowSolver
 TOLERANCE_PU = 1e-6
 _METER_SIGMAS_PER_PU = 2e5  # turns the tolerance into one on the meters' rows, for networks too stiff to show in volts
 _MAX_ITERATIONS = 40
-_LIMIT_ROUNDS = 4
+_LIMIT_ROUNDS, _MISSED_SIGMAS = 4, 2.0
+_FRESH = 2000.0  # times the tolerance: how far from the solution the factors that give its sigmas may be from
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,13 @@ class Solution:
     def multiplier(self) -> Floats:
         """Of the meters' rows."""
         return self.point.z[self.tableau.first_meter :]
+
+    @property
+    def expected(self) -> Floats:
+        """What each row should read; an angle within half a turn of its reading."""
+        expected, angles = self.point.h.copy(), self.tableau.plan.angles
+        expected[angles] = (self.problem.value - self.point.residual)[angles]
+        return expected
 
     @cached_property
     def objective(self) -> float:
@@ -87,15 +95,21 @@ class Solver:
         A current's magnitude fits two directions of flow, so the other meters choose between them first: for every
         current if `careful`, and otherwise where generation could turn the flow round.
         """
+        if len(held := self.tableau.plan.set_points):
+            problem = problem.without(held[self._flows.control.voltage(start.state) == 0])
         before, rows = 0, self._currents if careful else self._currents[self._reversible(problem)]
         if problem.used[rows].any():
             rough = self._iterate(problem.without(rows), start, 10 * ROUGH_PU, False)
             start, before = rough if rough.converged else start, rough.iterations
         solution = self._iterate(problem, start, self.tolerance, exact, before)
         for _ in range(_LIMIT_ROUNDS if len(self.tableau.plan.set_points) else 0):
-            if not solution.converged or (limited := self._at_limits(solution)) is None:
+            limited, must = self._at_limits(solution) if solution.converged else (None, False)
+            if limited is None:
                 break
-            solution = self._iterate(limited, solution, self.tolerance, exact, solution.iterations)
+            other = self._iterate(limited, solution, self.tolerance, exact, solution.iterations)
+            if not (must or (other.converged and other.objective < solution.objective)):
+                break
+            solution = other
         return solution
 
     def _reversible(self, problem: Problem) -> Bools:
@@ -164,7 +178,7 @@ class Solver:
         tableau, n_voltages = self.tableau, 2 * len(self.tableau.network.nodes)
         z, offset = self._begin(problem, start)
         legs, variance = LegState.empty(len(problem.prior.mean)), tableau.variances(problem)
-        pace = Pace(n_voltages, exact, renew=not self._fits(problem))
+        pace = Pace(n_voltages, exact, min(ROUGH_PU, _FRESH * self.tolerance), renew=not self._fits(problem))
         failure: str | None = f"the estimate did not converge in {_MAX_ITERATIONS} iterations"
         for iteration in range(1, _MAX_ITERATIONS + 1):  # noqa: B007
             g = problem.circuit.multiply(tableau.x(z))
@@ -186,23 +200,31 @@ class Solver:
             if progress <= tolerance:
                 failure = None
                 break
+        tableau.x(z)[problem.circuit.dead] = 0.0
         point = self._evaluate(problem, z, offset, legs if pace.frozen else None)
         solution = Solution(tableau, problem, point, offset, before + iteration, failure)
         if failure is None and pace.factors_are_exact:
             self._exact_for = solution
         return solution
 
-    def _at_limits(self, solution: Solution) -> Problem | None:
-        """The problem with each voltage-controlled generator that passed a reactive limit held at that limit."""
+    def _at_limits(self, solution: Solution) -> tuple[Problem | None, bool]:
+        """The problem with voltage-controlled generators held at their reactive limits, and whether they must be.
+
+        They must if they have passed them. They may be, if they miss their voltage.
+        """
         control, tableau, problem = self._flows.control, self.tableau, solution.problem
+        rows = tableau.plan.set_points
         q = -sum_by(control.unit, solution.point.s[control.legs].imag, len(control.devices))
-        held = np.clip(q, control.least, control.most)
-        beyond = (held != q) & problem.used[tableau.plan.set_points]
+        held, miss = np.clip(q, control.least, control.most), solution.point.residual[rows] / problem.sigma[rows]
+        must = bool(((held != q) & problem.used[rows]).any())
+        if not must:
+            held = np.where(np.abs(miss) > _MISSED_SIGMAS, np.where(miss > 0, control.most, control.least), q)
+        beyond = (held != q) & np.isfinite(held) & problem.used[rows]
         if not beyond.any():
-            return None
+            return None, False
         legs = control.legs[beyond[control.unit]]
         mean = problem.prior.mean.copy()
-        mean.imag[legs] = (-held[control.unit] * control.share)[beyond[control.unit]]
+        mean.imag[legs] = -held[control.unit[beyond[control.unit]]] * control.share[beyond[control.unit]]
         reactive = np.isin(tableau.parameters.leg, legs) & (problem.prior.loading.imag != 0)
         prior = replace(problem.prior, mean=mean, loading=np.where(reactive, 0.0, problem.prior.loading))
-        return replace(problem.without(tableau.plan.set_points[beyond]), prior=prior)
+        return replace(problem.without(tableau.plan.set_points[beyond]), prior=prior), must

@@ -163,13 +163,13 @@ class Tableau:
         np.negative(g.view(np.float64), out=right[self.n_w : self.first_meter])
         on_legs = np.zeros(len(legs.head), complex)
         worst = _meter_rows(
-            *(probes.term_start, probes.start, probes.column, self.coefficients(problem.circuit), point.gradient),
-            *(point.residual, variance, problem.used, z[self.first_meter :], right[self.first_meter :], pull, on_legs),
-        )  # type: ignore[arg-type]
+            probes.term_start, probes.start, probes.column, self.coefficients(problem.circuit), point.gradient,
+            point.residual, variance, problem.used, z[self.first_meter :], right[self.first_meter :], pull, on_legs,
+        )  # fmt: skip
         _variable_rows(
-            *(legs.head, legs.tail, legs.law, point.legs.slopes, multipliers, on_legs, pull),
-            *(self.parameters.leg, self.parameters.column, problem.prior.loading, self.theta(z), right),
-        )  # type: ignore[arg-type]
+            legs.head, legs.tail, legs.law, point.legs.slopes, multipliers, on_legs, pull,
+            self.parameters.leg, self.parameters.column, problem.prior.loading, self.theta(z), right,
+        )  # fmt: skip
         if len(self.plan.angles):
             right[self.n_w - 1] -= OFFSET_SIGMA * z[self.first_meter + self.plan.angles].sum()
         return right, worst

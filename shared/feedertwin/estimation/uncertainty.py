@@ -99,9 +99,9 @@ class Posterior:
         state, entries = self.solution.state, self.tableau.leg_entries(self.solution.problem, self.solution.point)
         by_leg, by_device = np.empty((2, network.legs.n_device_legs)), np.empty((2, len(network.devices)))
         _device_sigmas(
-            *(network.legs.start, legs.start, cliques.local, legs.unit_moves, entries, state.leg_voltage),
-            *(state.leg_current, cliques.size, cliques.where_start, cliques.where, self.inverse, by_leg, by_device),
-        )  # type: ignore[arg-type]
+            network.legs.start, legs.start, cliques.local, legs.unit_moves, entries, state.leg_voltage,
+            state.leg_current, cliques.size, cliques.where_start, cliques.where, self.inverse, by_leg, by_device,
+        )  # fmt: skip
         return by_leg, by_device
 
     @property
@@ -121,10 +121,10 @@ class Posterior:
         cliques, own, local = self.lookups.branches
         out = np.zeros((3, len(own)))
         _slot_sigmas(
-            *(network.slot_start, network.ports.f_start, own, local, state.circuit.flows),
-            *(state.x[network.ports.slot_unknown], state.slot_current),
-            *(cliques.size, cliques.where_start, cliques.where, self.inverse, out),
-        )  # type: ignore[arg-type]
+            network.slot_start, network.ports.f_start, own, local, state.circuit.flows,
+            state.x[network.ports.slot_unknown], state.slot_current,
+            cliques.size, cliques.where_start, cliques.where, self.inverse, out,
+        )  # fmt: skip
         return out
 
 

@@ -48,7 +48,7 @@ class Estimate:
 
     @property
     def reason(self) -> str | None:
-        return self._diagnosis.solution.failure or (self._known and self._known.reason) or None
+        return self._diagnosis.solution.failure or (self._known.reason if self._known else None)
 
     @property
     def iterations(self) -> int:
@@ -70,10 +70,13 @@ class Estimate:
     def findings(self) -> tuple[Finding, ...]:
         return findings(self._diagnosis)
 
-    @property
-    def _state(self) -> State:
+    def _require_state(self) -> None:
         if not self._diagnosis.solution.converged:
             raise SolveError(f"this scan has no state: {self.reason}")
+
+    @property
+    def _state(self) -> State:
+        self._require_state()
         return self._diagnosis.solution.state
 
     @property
@@ -84,7 +87,7 @@ class Estimate:
 
     @cached_property
     def voltages(self) -> Voltages:
-        table = self._state.voltages(self._posterior and self._posterior.voltage_sigma)
+        table = self._state.voltages(self._posterior.voltage_sigma if self._posterior else None)
         if self._known is None:
             return table
         # An island's magnitudes may be known while its angle to the source is not.
@@ -93,12 +96,12 @@ class Estimate:
 
     @cached_property
     def branches(self) -> Branches:
-        table = self._state.branches(self._posterior and self._posterior.slot_sigma)
+        table = self._state.branches(self._posterior.slot_sigma if self._posterior else None)
         return table if self._known is None else _only(table, self._known.flow[labels(self._state.network).slots])
 
     @cached_property
     def devices(self) -> Devices:
-        table = self._state.devices(self._posterior and self._posterior.device_sigma)
+        table = self._state.devices(self._posterior.device_sigma if self._posterior else None)
         return table if self._known is None else _only(table, self._known_devices)
 
     @property
@@ -109,7 +112,8 @@ class Estimate:
 
     @cached_property
     def residuals(self) -> Residuals:
-        return self._state and reports.residuals(self._diagnosis)
+        self._require_state()
+        return reports.residuals(self._diagnosis)
 
     @cached_property
     def generation(self) -> Generation:
@@ -123,7 +127,7 @@ class Estimate:
 
     @cached_property
     def violations(self) -> Violations:
-        known = self._known and (self._known.magnitude, self._known.flow)
+        known = (self._known.magnitude, self._known.flow) if self._known else None
         return self._limits.check(self._state, self._posterior, known)
 
 

@@ -24,6 +24,7 @@ from feedertwin.estimation.uncertainty import Lookups, Posterior
 from feedertwin.monitoring.estimate import Estimate
 from feedertwin.network.feeder import Feeder
 from feedertwin.network.network import Network
+from feedertwin.numerics.arrays import Ints
 from feedertwin.powerflow.solver import FlowSolver
 
 if TYPE_CHECKING:
@@ -105,17 +106,17 @@ class Estimator:
         kit = self._toolkit(plan)
         read, known = self._problem(plan, readings, forecast)
         try:
-            start, first = self._solve(kit.solver, read, exact=self._robust or not state_only)
+            start, screened, first = self._solve(kit.solver, read, exact=self._robust or not state_only)
         except SolveError as error:
             return Estimate(scan.time, Diagnosis(read, kit.solver.failed(read, str(error))), None, self._limits)
 
-        diagnosis = Diagnosis(read, first) if state_only else Search(kit, read, start).run(first)
-        posterior = diagnosis.evidence and diagnosis.evidence.posterior
+        diagnosis = Diagnosis(read, first) if state_only else Search(kit, read, start, screened).run(first)
+        posterior = diagnosis.evidence.posterior if diagnosis.evidence else None
         solution = diagnosis.solution
         self._last = solution if solution.converged and solution.problem.circuit is read.circuit else start
         if self._robust and solution.converged:
             posterior = reweigh(posterior or Posterior(solution, kit.solver, kit.lookups), kit.solver)
-            evidence = diagnosis.evidence and diagnosis.evidence.moved_to(posterior)
+            evidence = diagnosis.evidence.moved_to(posterior) if diagnosis.evidence else None
             diagnosis = replace(diagnosis, solution=posterior.solution, evidence=evidence)
         return Estimate(scan.time, diagnosis, None if state_only else posterior, self._limits, known)
 
@@ -151,7 +152,7 @@ class Estimator:
     def _problem(self, plan: Plan, readings: Readings, forecast: Forecast) -> "tuple[Problem, Determination | None]":
         """Without pseudo-measurements, only those that restore observability are used. No other estimate feels them."""
         known = None if self._pseudo else self._determine(plan, readings, forecast)
-        prior = self._priors.prior(forecast, plan, readings, known and known.restoring)
+        prior = self._priors.prior(forecast, plan, readings, known.restoring if known else None)
         problem = Problem(self._circuit, prior, readings.value, readings.sigma, readings.present)
         return problem, None if known is None or known.observable else known
 
@@ -169,12 +170,14 @@ class Estimator:
             self._determined = key, determine(self._circuit, plan, readings.present, fixed, preference)
         return self._determined[1]
 
-    def _solve(self, solver: Solver, read: Problem, exact: bool) -> tuple[Solution, Solution]:
-        """The start, and the solution without the impossible readings. A warm start that fails gets a cold one."""
+    def _solve(self, solver: Solver, read: Problem, exact: bool) -> tuple[Solution, Ints, Solution]:
+        """The start, the impossible readings, and the solution without them. A failed warm start gets a cold one."""
         start = solver.start(read, self._last)
-        problem = read.without(screen(read, start))
-        solution = solver.solve(problem, start, exact=exact, careful=start is not self._last)
+        screened = screen(read, start)
+        solution = solver.solve(
+            read.without(screened) if len(screened) else read, start, exact=exact, careful=start is not self._last
+        )
         if not solution.converged and self._last is not None:
             self._last = None
             return self._solve(solver, read, exact)
-        return start, solution
+        return start, screened, solution

@@ -88,6 +88,24 @@ def screen_scenarios(
     return Screening(*(column[order] for column in columns))
 
 
+class _Corrected:
+    """The single step, less the error that it makes in the base case."""
+
+    def __init__(self, step: SingleStep, limits: Limits, base: State | None) -> None:
+        self._step, self._limits, self._correction = step, limits, np.zeros(len(step.network.nodes))
+        if base is not None:
+            head, _, exact = limits.service_voltages(base)
+            judged, _, rough = self.profiles(base.circuit, step.network.legs.power[None])
+            both = np.isin(head, judged)
+            self._correction[head[both]] = np.nan_to_num(exact[both] - rough[0, np.isin(judged, head)])
+
+    def profiles(self, circuit: Circuit, s: Complexes) -> tuple[Ints, Ints, Floats]:
+        unloaded = self._step.unloaded(circuit)
+        head, tail, judged = self._limits.service_voltages(unloaded)
+        scale = judged / np.maximum(np.abs(unloaded.x[head] - unloaded.x[tail] * (tail != GROUND)), 1e-12)
+        return head, tail, self._step.profiles(circuit, s, (head, tail)) * scale + self._correction[head]
+
+
 class _Study:
     """One network has the new generators of all the scenarios, so that one factorisation serves them all."""
 
@@ -107,16 +125,13 @@ class _Study:
         self._n_load_legs = int(plain.legs.start[len(feeder.loads)])
         self._flows, self.limits = FlowSolver(self.network), Limits(self.network, limits)
 
-        # One exact power flow anchors the single step. What little error is left there is taken off every scenario.
         self._base, s = self.network.circuit(self._settings), self.network.legs.power
         state = self._solve(self._base, s)
-        self._step = SingleStep(self.network, keep_reactance=True, around=state)
-        self._correction = np.zeros(len(self.network.nodes))
-        if state is not None:
-            head, _, exact = self.limits.service_voltages(state)
-            judged, _, rough = self.profiles(self._base, s[None])
-            both = np.isin(head, judged)
-            self._correction[head[both]] = np.nan_to_num(exact[both] - rough[0, np.isin(judged, head)])
+        # The exact base case is a good anchor for other loads, but a poor one for other circuits.
+        self._steps = [
+            _Corrected(SingleStep(self.network, keep_reactance=True, around=at), self.limits, state)
+            for at in (state, None)
+        ]
 
     def _key(self, k: int) -> dict[str, float]:
         return self._settings | {element.lower(): value for element, value in self._scenarios[k].settings.items()}
@@ -142,10 +157,7 @@ class _Study:
 
     def profiles(self, circuit: Circuit, s: Complexes) -> tuple[Ints, Ints, Floats]:
         """The pairs of nodes that are judged, and their voltages [k, pairs]."""
-        unloaded = self._step.unloaded(circuit)
-        head, tail, judged = self.limits.service_voltages(unloaded)
-        scale = judged / np.maximum(np.abs(unloaded.x[head] - unloaded.x[tail] * (tail != GROUND)), 1e-12)
-        return head, tail, self._step.profiles(circuit, s, (head, tail)) * scale + self._correction[head]
+        return self._steps[circuit.settings != self._base.settings].profiles(circuit, s)
 
     def exact(self, k: int) -> State | None:
         return self._solve(self.network.circuit(self._key(k)), self.powers(k))

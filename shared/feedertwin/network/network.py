@@ -266,6 +266,10 @@ class Circuit:
         return np.concatenate([self.flows, self.diagonal])
 
     @cached_property
+    def dead(self) -> Ints:
+        return ints(np.flatnonzero(~self.reach.live))
+
+    @cached_property
     def _held(self) -> Ints:
         return ints(np.flatnonzero(self.diagonal))
 

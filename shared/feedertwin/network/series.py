@@ -86,7 +86,7 @@ def series_groups(
         z = per_mva * base_va / 1e6
         charging = 0.5j * siemens * (bases[0] ** 2 / base_va)[:, None, None]
         charged = siemens.any(axis=(1, 2))
-        grounding = np.array([not isinstance(e, Capacitor) for e in elements])
+        grounding = np.array([not (isinstance(e, Capacitor) and e.bus2 is None) for e in elements])
 
         for is_stiff, is_charged in ((False, False), (False, True), (True, False), (True, True)):
             pick = np.flatnonzero((stiff == is_stiff) & (charged == is_charged))
