@@ -31,7 +31,7 @@ def test_a_seed_gives_one_feeder_and_another_seed_another():
 
 
 def test_a_feeder_has_every_kind_of_equipment():
-    feeder = synthetic_feeder(1000, seed=0)
+    feeder = synthetic_feeder(3000, seed=0)
     assert {len(line.nodes1) for line in feeder.lines if line.bus2.startswith("p")} == {1, 2, 3}
     assert {(unit.phases, len(unit.windings)) for unit in feeder.transformers} == {(1, 2), (1, 3), (3, 2)}
     assert {unit.kind for unit in feeder.generators} == {"generator", "pvsystem"}

@@ -11,7 +11,7 @@ from feedertwin.simulation.streets import ABC
 _SINGLE_PHASE_KVA = (10, 15, 25, 37.5, 50, 75, 100, 167)
 _THREE_PHASE_KVA = (30, 45, 75, 112.5, 150, 225, 300, 500)
 _SHOP_SHARE, _PV_SHARE = 0.12, 0.12
-_MODELS: tuple[VoltageModel, ...] = (*["constant_power"] * 3, "constant_current", "constant_impedance")
+_MODELS: tuple[VoltageModel, ...] = ("constant_power", "constant_power", "constant_current", "constant_impedance")
 _SPLIT = (1, 2)
 # A service cable's own and mutual ohms per km, with its neutral reduced into them.
 _DROP_SELF, _DROP_MUTUAL, _DROP_RATING_A = 0.82 + 0.22j, 0.27 + 0.11j, 150.0

@@ -81,7 +81,8 @@ class Streets:
         size = self.behind(np.ones(len(self), np.int64))
         is_main = size > min(_LONGEST_LATERAL, max(len(self) // 12, 3))
         is_main[self.trunk] = True
-        found, used = [ABC], dict.fromkeys(ABC, 0.0)
+        found: list[Nodes] = [ABC]
+        used = dict.fromkeys(ABC, 0.0)
         for pole, parent in enumerate(self.parent[1:].tolist(), 1):
             nodes = found[parent]
             if not is_main[pole] and len(nodes) > 1:

@@ -33,7 +33,7 @@ def meter_plan(
     """P, Q and V at each head, P and Q on `flows` lines, currents on `currents` others, V on `voltages` buses, and P,
     Q and V at `smart_share` of the loads. Counts that are not given grow with the feeder.
 
-    An id is `kind.place.phase`, such as `p.650632.a`. Three-wire sections are metered between phases, with total powers.
+    An id is `kind.place.phase`, such as `p.650632.a`. Three-wire sections get line voltages and total powers.
     """
     if not 0 <= smart_share <= 1:
         raise InputError(f"smart_share must be from 0 to 1, not {smart_share}")
