@@ -1,0 +1,60 @@
+"""`feedertwin serve`."""
+
+import argparse
+import logging
+import signal
+import time
+from types import FrameType
+
+from feedertwin_services.runtime.logs import log_handler, start_logging
+from feedertwin_services.runtime.settings import SERVICES, Settings, add_settings, host_port
+
+_log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "service",
+        nargs="?",
+        type=lambda name: name.replace("-", "_"),
+        choices=(*SERVICES, "console"),
+        metavar="SERVICE",
+        help=f"{', '.join(SERVICES)} or console; by default all of them",
+    )
+    add_settings(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    settings = Settings.load(args)
+    start_logging(log_handler("serve", settings), settings)
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _stop)
+    try:
+        _serve(settings, args.service)
+    except KeyboardInterrupt:
+        _log.info("the platform has stopped")
+    return 0
+
+
+def _stop(number: int, frame: FrameType | None) -> None:
+    raise KeyboardInterrupt
+
+
+def _serve(settings: Settings, service: str | None) -> None:
+    from feedertwin_services.supervisor.platform import Platform
+
+    with Platform(settings, None if service is None else [service]) as platform:
+        if "console" in platform.pids:
+            scheme = "https" if settings.tls_cert_file else "http"
+            url = f"{scheme}://{host_port(settings.reachable_host, settings.console_port)}"
+            _log.info("the console is up", extra={"url": url})
+        awaited = "scheduler" in platform.pids
+        if awaited:
+            _log.info("waiting for a worker; the first start after installation also compiles the kernels")
+        while True:
+            platform.check()
+            if awaited and platform.workers():
+                awaited = False
+                _log.info("the platform is ready")
+            time.sleep(0.2)

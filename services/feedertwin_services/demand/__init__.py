@@ -1,0 +1,1 @@
+"""DemandService: customers, curves and the demand that follows from them."""

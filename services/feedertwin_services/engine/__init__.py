@@ -1,0 +1,1 @@
+"""The part that runs on Ray: the scheduler, the actors that estimate, and the studies."""

@@ -1,0 +1,17 @@
+"""Loads the compiled kernels, or compiles them the first time, before a worker takes on any feeder."""
+
+from feedertwin.estimation.telemetry import Scan
+from feedertwin.monitoring.estimator import Estimator
+from feedertwin.simulation.published import ieee13
+from feedertwin.simulation.telemetry import Simulator, meter_plan
+
+
+def warm_up() -> None:
+    """A scan with a wrong reading passes through every kernel that a cycle uses."""
+    feeder = ieee13()
+    meters = meter_plan(feeder)
+    scan = Simulator(feeder, meters, seed=0).draw().scan
+    scan.values[0] *= 1.1
+    estimate = Estimator(feeder).estimate(Scan(meters, scan.values, scan.sigmas))
+    for table in ("voltages", "branches", "devices", "residuals", "generation", "violations", "findings"):
+        getattr(estimate, table)

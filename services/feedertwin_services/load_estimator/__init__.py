@@ -1,0 +1,1 @@
+"""LoadEstimatorService: the typical demand, adjusted to the live meters."""

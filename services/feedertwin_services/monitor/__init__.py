@@ -1,0 +1,1 @@
+"""MonitorService: telemetry in, snapshots and events out."""

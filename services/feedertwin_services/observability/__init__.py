@@ -1,0 +1,1 @@
+"""ObservabilityService: studies of a plan of meters."""

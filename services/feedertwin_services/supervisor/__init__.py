@@ -1,0 +1,1 @@
+"""Starts the platform's processes, starts again those that die, and leaves none behind."""

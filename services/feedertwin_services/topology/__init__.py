@@ -1,0 +1,1 @@
+"""TopologyService: models, switches and taps."""
