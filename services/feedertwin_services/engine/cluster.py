@@ -87,7 +87,6 @@ def _embedded(settings: Settings, scratch: Path) -> Iterator[str]:
         cluster.add_node(
             num_cpus=settings.workers or min(available, _MOST_EMBEDDED_WORKERS),
             object_store_memory=_OBJECT_STORE_BYTES,
-            temp_dir=str(scratch),
             include_dashboard=False,
             include_log_monitor=False,
             no_monitor=True,

@@ -57,9 +57,7 @@ class Cycle:
         config = Twin.read(self._twin, self._store, self._id)
         self._feeder, self.revision, self.created = config.feeder, config.revision, config.number("created")
         try:
-            self._twin = twin = Twin.follow(self._twin, config, self._settings)
-            if twin.telemetry.meters:
-                twin.plan  # noqa: B018 (compiled now, rather than when the first scan is waiting)
+            self._twin = Twin.follow(self._twin, config, self._settings)
         except Exception as error:
             self._twin, self._failure = None, self._explain(error)
 

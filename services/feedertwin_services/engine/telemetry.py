@@ -7,6 +7,7 @@ random walk since: σ² = σ₀² + drift² · age. Past its greatest age it is 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cached_property
 from itertools import compress
 
 import numpy as np
@@ -15,12 +16,14 @@ from feedertwin.api.telemetry import to_meter, to_settings
 from feedertwin.api.v1.telemetry_pb2 import Point, Setting
 from feedertwin.estimation.plan import Plan
 from feedertwin.estimation.telemetry import SETTING_KINDS, Meter, Scan
-from feedertwin.numerics.arrays import Floats, Ints, ints
+from feedertwin.network.network import Network
+from feedertwin.numerics.arrays import Floats, ints
 from feedertwin_services.runtime.requests import seconds, timestamp
 from feedertwin_services.runtime.store.readings import RECORD_FIELDS
 
 _DRIFT_PCT = {"v": 0.1, "i": 2.0, "p": 2.0, "q": 2.0}  # in a minute
 _DRIFT_DEG = {"v_angle": 0.1, "i_angle": 2.0}
+_HUGE = 1e30
 _SAME_PHASOR_S = 0.005  # all angles turn together, so only those of one moment share an offset
 
 
@@ -34,7 +37,8 @@ class Selection:
 
 
 class Telemetry:
-    def __init__(self, points: Sequence[Point], max_age_s: float) -> None:
+    def __init__(self, network: Network, points: Sequence[Point], max_age_s: float) -> None:
+        self._network = network
         self.meters = meters = tuple(map(to_meter, points))
         self._is_setting = np.array([meter.kind in SETTING_KINDS for meter in meters], dtype=bool)
         self._is_angle = np.array([meter.kind in _DRIFT_DEG for meter in meters], dtype=bool)
@@ -48,15 +52,14 @@ class Telemetry:
         self._drift_deg = np.array([_DRIFT_DEG.get(meter.kind, 0.0) for meter in meters])
         self._sigma = np.array([0.0 if point.declared else point.sigma or np.nan for point in points])
         self._used: tuple[bytes, tuple[Meter, ...]] = b"", ()
-        self._rows: tuple[Plan, Ints] | None = None
 
     @property
     def sigmas(self) -> dict[Meter, float]:
         """As the point map gives them: NaN for the default, and 0 if declared."""
         return dict(zip(self.meters, self._sigma.tolist(), strict=True))
 
-    def select(self, records: bytes, commanded: Sequence[Setting], plan: Plan, *, simulated: bool) -> Selection | None:
-        """None if there are no readings. `plan` has all the meters, and gives their default sigmas."""
+    def select(self, records: bytes, commanded: Sequence[Setting], *, simulated: bool) -> Selection | None:
+        """None if there are no readings."""
         table = np.zeros((len(self.meters), len(RECORD_FIELDS)))
         table.flat[: len(records) // 8] = np.frombuffer(records, "<f8")
         time, value, sigma, doubt, received = table.T
@@ -69,7 +72,8 @@ class Telemetry:
         used = fresh & ~self._is_setting
         changed = used & ~self._holds & ((age_s > 0) | (doubt != 1))
         if changed.any():
-            own = np.where(np.isnan(sigma), self._default_sigma(plan, value), sigma) * doubt
+            floor, share = self._accuracy
+            own = np.where(np.isnan(sigma), np.hypot(floor, share * value), sigma) * doubt
             drift = self._drift_share * value + self._drift_deg
             sigma = np.where(changed, np.sqrt(own**2 + drift**2 * age_s / 60), sigma)
         if self._used[0] != used.tobytes():
@@ -88,12 +92,10 @@ class Telemetry:
             scan, settings, float(time.max()), float(received[age_s == 0].max()), int((known & ~fresh).sum())
         )
 
-    def _default_sigma(self, plan: Plan, value: Floats) -> Floats:
-        if not len(plan):
-            return np.zeros(len(value))
-        if self._rows is None or self._rows[0] is not plan:
-            self._rows = plan, ints([plan.row_of.get(meter, 0) for meter in self.meters])
-        rows, is_row = self._rows[1], ~self._is_setting
-        per_unit = np.zeros(len(plan))
-        per_unit[rows[is_row]] = value[is_row]
-        return np.asarray((plan.default_sigma(per_unit * plan.per_unit) / np.abs(plan.per_unit))[rows])
+    @cached_property
+    def _accuracy(self) -> tuple[Floats, Floats]:
+        """The floor and the share of each point's default sigma, which is their root sum of squares."""
+        plan = Plan(self._network, self.meters)
+        floor, share = plan.default_sigma(np.zeros(len(plan))), plan.default_sigma(np.full(len(plan), _HUGE)) / _HUGE
+        rows = ints([plan.row_of.get(meter, 0) for meter in self.meters])
+        return (floor / np.abs(plan.per_unit))[rows], share[rows]

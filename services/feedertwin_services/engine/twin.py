@@ -1,7 +1,6 @@
 """One feeder as the store describes it, compiled."""
 
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any
 
 from feedertwin.api import enums
@@ -9,7 +8,6 @@ from feedertwin.api.model import from_message
 from feedertwin.api.telemetry import position
 from feedertwin.api.v1.telemetry_pb2 import Setting
 from feedertwin.api.v1.topology_service_pb2 import Limits
-from feedertwin.estimation.plan import Plan
 from feedertwin.monitoring.estimate import Estimate
 from feedertwin.monitoring.estimator import Estimator
 from feedertwin.network.network import Network
@@ -31,7 +29,7 @@ class Twin:
         model = from_message(config.model)
         self.demand = demand_of(config, model)
         self.estimator = Estimator(model, demand=self.demand, **self.options)
-        self.telemetry = Telemetry(config.points.points, settings.reading_max_age_s)
+        self.telemetry = Telemetry(self.network, config.points.points, settings.reading_max_age_s)
         # It changes whenever the rows of the tables may.
         self.layout = "-".join(map(str, self._key[:3]))
 
@@ -62,15 +60,10 @@ class Twin:
     def network(self) -> Network:
         return self.estimator._network
 
-    @cached_property
-    def plan(self) -> Plan:
-        """With every point in it from the start, readings may come and go without any new analysis."""
-        return self.estimator._toolkit(self.telemetry.meters).solver.tableau.plan
-
     def select(self, records: bytes) -> Selection | None:
         if not records:
             return None
-        return self.telemetry.select(records, self.feeder.settings, self.plan, simulated=self.feeder.options.simulated)
+        return self.telemetry.select(records, self.feeder.settings, simulated=self.feeder.options.simulated)
 
     def positions(self, selection: Selection | None) -> dict[str, float]:
         """The live taps and statuses, as the library takes them."""

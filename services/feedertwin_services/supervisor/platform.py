@@ -31,7 +31,8 @@ _log = logging.getLogger(__name__)
 _TICK_S = 0.05
 _STEADY_S = 30.0  # a process that lived this long is started again at once
 _LONGEST_PAUSE_S = 5.0
-_LONGEST_TEMP_PATH = 14  # Ray's sockets lie deep in its folder, and their paths are limited
+_MOST_FAILURES = 3
+_LONGEST_TEMP_PATH = 12  # Ray's sockets lie deep in its folder, and their paths are limited
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -41,6 +42,7 @@ class _Child:
     process: "subprocess.Popen[bytes]"
     started: float = field(default_factory=time.monotonic)
     pause_s: float = 0.0
+    failures: int = 0  # in a row, of its own making
     restart_at: float | None = None
 
 
@@ -108,7 +110,7 @@ class Platform:
         self._wait(lambda: self.workers() > 0, "an estimating worker", timeout_s)
 
     def check(self) -> None:
-        """Raise if a process has refused to run, which no restart would mend."""
+        """Raise if a process refuses to run, or fails each time that it starts."""
         if self._failure:
             raise FeedertwinError(self._failure)
 
@@ -161,9 +163,10 @@ class Platform:
                     child.process, child.started, child.restart_at = self._spawn(child.name), now, None
                 elif child.restart_at is None and (status := child.process.poll()) is not None:
                     _end_session(child.process)
-                    if status == REFUSED:
-                        self._failure = f"{child.name} cannot run; {self.settings.log_file or 'the log'} says why"
                     steady = now - child.started > _STEADY_S
+                    child.failures = 0 if steady else child.failures + (status > 0)
+                    if status == REFUSED or child.failures >= _MOST_FAILURES:
+                        self._failure = f"{child.name} cannot run; {self.settings.log_file or 'the log'} says why"
                     child.pause_s = 0.1 if steady else min(2 * child.pause_s + 0.1, _LONGEST_PAUSE_S)
                     child.restart_at = now + child.pause_s
                     _log.warning("a process ended, and starts again", extra={"child": child.name, "status": status})

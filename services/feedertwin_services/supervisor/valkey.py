@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from feedertwin.errors import FeedertwinError, InputError
+from feedertwin_services.runtime.paths import socket_path
 from feedertwin_services.runtime.settings import Settings
-from feedertwin_services.runtime.store.connection import socket_path
 
 _log = logging.getLogger(__name__)
 
@@ -45,9 +45,17 @@ def run(settings: Settings, stopping: threading.Event) -> None:
             if stopping.wait(0.2):
                 return
         options = {
-            "port": 0, "unixsocket": socket_path(data_dir), "unixsocketperm": 700, "dir": data_dir,
-            "save": "", "appendonly": "yes", "appendfsync": "always", "auto-aof-rewrite-min-size": "256mb",
-            "maxmemory-policy": "noeviction", "logfile": "valkey.log", "loglevel": "warning",
+            "port": 0,
+            "unixsocket": socket_path(data_dir),
+            "unixsocketperm": 700,
+            "dir": data_dir,
+            "save": "",
+            "appendonly": "yes",
+            "appendfsync": "always",
+            "auto-aof-rewrite-min-size": "256mb",
+            "maxmemory-policy": "noeviction",
+            "logfile": "valkey.log",
+            "loglevel": "warning",
         }
         command = [get_binary_path(), *(part for name, value in options.items() for part in (f"--{name}", str(value)))]
         # The server holds the lock too, so that no second one can start on its files while it lives.

@@ -15,10 +15,7 @@
 Whatever must be atomic is one Lua script.
 """
 
-import os
-import stat
 from collections.abc import Callable
-from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
@@ -27,11 +24,11 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from feedertwin.errors import InputError
+from feedertwin_services.runtime.paths import socket_path
 from feedertwin_services.runtime.settings import Settings
 
 FORMAT_VERSION = 1
 StoreError = redis.RedisError
-_LONGEST_SOCKET_PATH = 100
 
 _HELPERS = """
 local function wake(id)
@@ -75,16 +72,3 @@ class Connection:
         if found is not None and found != str(FORMAT_VERSION).encode():
             version = found.decode(errors="replace")
             raise InputError(f"the store has format {version}, and this release knows {FORMAT_VERSION}; upgrade it")
-
-
-def socket_path(data_dir: Path) -> Path:
-    """The embedded store's socket. Only this user can open it, which is all the password that it needs."""
-    path = data_dir.resolve() / "valkey.sock"
-    if len(os.fsencode(path)) <= _LONGEST_SOCKET_PATH:
-        return path
-    folder = Path(f"/tmp/feedertwin-{os.getuid()}")
-    folder.mkdir(mode=0o700, exist_ok=True)
-    found = folder.lstat()
-    if found.st_uid != os.getuid() or not stat.S_ISDIR(found.st_mode) or found.st_mode & 0o077:
-        raise InputError(f"{folder} is not private to this user; remove it, or choose a shorter --data-dir")
-    return folder / f"{sha256(os.fsencode(path)).hexdigest()[:16]}.sock"
