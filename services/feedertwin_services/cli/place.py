@@ -1,6 +1,7 @@
 """`feedertwin place`."""
 
 import argparse
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -59,14 +60,17 @@ def run(args: argparse.Namespace) -> int:
 def _print(placement: "Placement", goal: str, count: int) -> None:
     sites, costs = placement.sites, placement.loss_costs
     if len(sites):
-        print(f"{_FIGURES[goal]}: {sites.before[0]:.3g} {sites.unit[0]} now")
+        print(f"{_FIGURES[goal]}, in {sites.unit[0]}: {sites.before[0]:.3g} now")
         shown = {name: getattr(sites, name) for name in ("element", "kinds", "phases")}
-        shown |= {"after": [f"{x:.3g}" for x in sites.after], "gain": [f"{x:.1f} %" for x in sites.gain_pct]}
+        shown |= {
+            "after": [f"{x:.3g}" for x in sites.after],
+            "gain": ["" if math.isnan(x) else f"{x:.1f} %" for x in sites.gain_pct],
+        }
         shown |= {} if sites.critical is None else {"critical": sites.critical, "missing": sites.missing}
         common.print_table(list(shown), zip(*shown.values(), strict=True))
     if len(sites) < count:
         print(f"no {'other ' * bool(len(sites))}candidate gains anything")
     if len(costs):
-        rises = ["critical" if rise == float("inf") else f"+{rise:.1f} %" for rise in costs.rise_pct[:_SHOWN]]
+        rises = ["critical" if rise == math.inf else f"+{rise:.1f} %" for rise in costs.rise_pct[:_SHOWN]]
         print()
         common.print_table(("if this meter is lost", "the voltages' sigma"), zip(costs.id, rises, strict=False))

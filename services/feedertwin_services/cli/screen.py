@@ -73,4 +73,6 @@ def run(args: argparse.Namespace) -> int:
     by = ["exact" if exact else "single step" for exact in found.confirmed]
     header = "scenario", "status", "v_min_pu", "v_max_pu", "margin_pu", "loading_pu", "margin at", "solved by"
     common.print_table(header, zip(found.scenario, found.status, *figures, found.margin_at, by, strict=False))
+    if errors := [error for error in found.error_pu if not math.isnan(error)]:
+        print(f"in the confirmed scenarios the single step was off by up to {max(errors):.4f} pu")
     return 0

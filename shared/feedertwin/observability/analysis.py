@@ -17,16 +17,16 @@ from feedertwin.network.feeder import Feeder
 from feedertwin.network.network import Network, Settings
 from feedertwin.network.state import Table
 from feedertwin.numerics.arrays import Bools, Floats, Ints, Values, sum_by
+from feedertwin.numerics.sparse import Sparse
 from feedertwin.observability.flat import LIVE_PU, FlatStart
 from feedertwin.observability.grouping import parallel_rows
 from feedertwin.observability.jacobian import FlatJacobian
 from feedertwin.observability.metering import Metering
 from feedertwin.observability.offers import Offers
-from feedertwin.observability.qr import SparseQR
+from feedertwin.observability.qr import FAITHFUL, NOISE, SparseQR
 from feedertwin.observability.rank import N_SAMPLES, Extent, find_extent
 
 _SIGMA = 0.15  # only the order of the priors' sigmas matters here, and this is the estimator's default
-_NOISE = 1e-10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,20 +102,25 @@ def analyse(metering: Metering, pseudo: bool) -> Observability:
         priors = jacobian.first_leg + np.flatnonzero(jacobian.free.T.ravel())
         measured = sparse.vstack([measured, sparse.eye_array(jacobian.width, format="csr")[priors]], format="csr")
     offers = Offers.build(metering, jacobian, measured)
-    a = sparse.vstack([measured, jacobian.kirchhoff()], format="csr")
+    a: Sparse = sparse.vstack([measured, jacobian.kirchhoff()], format="csr")
     a.resize((a.shape[0], len(offers.turn)))
-    qr = SparseQR(sparse.vstack([a, offers.rows]), offers.turn, -offers.sigma)
+    a = sparse.vstack([a, offers.rows])
+    qr = SparseQR(a, offers.turn, -offers.sigma)
 
     extent = find_extent(jacobian, qr)
     targets = np.zeros((qr.shape[1], 2))
     targets[: jacobian.width] = np.column_stack([_island_quantity(jacobian, extent, rng) for _ in range(2)])
     say, checks = qr.combinations(targets, N_SAMPLES, rng)
     say = np.abs(say).max(axis=1)
-    irrelevant = qr.empty | (say <= _NOISE * max(1.0, 1e-3 * say.max())) & (not extent.observable)
+    irrelevant = qr.empty | (say <= NOISE * max(1.0, 1e-5 * say.max())) & (not extent.observable)
     meters = [plan.meters[row] for row in known[:n_meters]]
     redundancy = _redundancy(meters, checks[: measured.shape[0]], irrelevant[:n_meters])
 
-    taken = [offers.describe(column) for column in np.flatnonzero(qr.dead & ~np.isnan(offers.sigma)).tolist()]
+    missing = np.flatnonzero(qr.dead & ~np.isnan(offers.sigma))
+    if len(missing):
+        preferred = np.flatnonzero(SparseQR(a, offers.turn, -offers.sigma, FAITHFUL).dead & ~np.isnan(offers.sigma))
+        missing = preferred if len(preferred) == len(missing) else missing
+    taken = [offers.describe(column) for column in missing.tolist()]
     kind, element, phase = (np.array([offer[k] for offer in taken], dtype=object) for k in range(3))
     restoration = Restoration(kind, element, phase, np.array([offer[3] for offer in taken], dtype=float))
     warnings = [
@@ -145,9 +150,9 @@ def _island_quantity(jacobian: FlatJacobian, extent: Extent, rng: np.random.Gene
 def _redundancy(meters: list[Meter], checks: Floats, irrelevant: Bools) -> Redundancy:
     """`checks` has a row for each meter, and then one for each pseudo-measurement."""
     n, rows = len(meters), np.arange(len(checks))
-    checked = np.flatnonzero(np.linalg.norm(checks, axis=1) > _NOISE)
+    checked = np.flatnonzero(np.linalg.norm(checks, axis=1) > NOISE)
     leader = rows.copy()
-    leader[checked] = checked[parallel_rows(checks[checked], _NOISE)]
+    leader[checked] = checked[parallel_rows(checks[checked], NOISE)]
     _, first, member, count = np.unique(leader, return_index=True, return_inverse=True, return_counts=True)
     in_set = count[member[:n]] > 1
     role = np.where(in_set, "critical_set", np.where(np.isin(rows[:n], checked), "redundant", "critical"))

@@ -22,20 +22,14 @@ from feedertwin.network.elements import Branch, Capacitor, Line, Reactor, Source
 from feedertwin.network.network import Circuit
 from feedertwin.network.nodes import GROUND
 from feedertwin.network.topology import find_floating
-from feedertwin.numerics.arrays import Bools, Complexes, Floats, Ints, Values, ints, owners
-from feedertwin.powerflow.single_step_linear import incidence
-
-Sparse = Any  # SciPy's stubs cannot follow a chain of products
+from feedertwin.numerics.arrays import Bools, Complexes, Ints, owners
+from feedertwin.numerics.sparse import Sparse, incidence, matrix
 
 LIVE_PU = 0.1
 _PERFECT_PU_PER_MVA, _PERFECT_PCT = 1e-6, 0.1  # no meter sees the drop across less
 _TYPICAL, _LEAST = 0.1, 1e-5  # of Z, once it is scaled
 _ROUNDING = 1e-11
 _LAG = np.exp(-1j * math.acos(0.92))
-
-
-def matrix(values: Values, rows: Values, columns: Values, shape: tuple[int, int]) -> Sparse:
-    return sparse.csr_array((values, (ints(rows), ints(columns))), shape=shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +71,7 @@ class FlatStart:
         self.width = self.size + len(legs.head)
         self.slots = matrix(ports.b_value[on], ports.b_slot[on], n + port, (len(ports.slot_branch), self.width))
         head = np.where(legs.head < n, legs.head, n + place[port_of_current[legs.head]])
-        self.incidence: Sparse = incidence(head, legs.tail, self.size)
+        self.incidence = incidence(head, legs.tail, self.size)
 
         # A current belongs with the later of its branch's buses, so that a bus's front holds its own Kirchhoff law.
         self.rank = np.append(network.bus_rank[network.nodes.bus], np.zeros(len(kept), np.int64))
@@ -164,7 +158,7 @@ class FlatStart:
     @cached_property
     def loaded(self) -> Complexes:
         """The currents when all legs draw alike at a power factor of 0.92: a current meter needs a direction."""
-        drawn: Floats = 1.0 * (np.arange(len(self.leg_direction)) < self.network.legs.n_device_legs)
+        drawn = 1.0 * (np.arange(len(self.leg_direction)) < self.network.legs.n_device_legs)
         return self._solve(self.leg_direction * drawn * _LAG / max(drawn.sum(), 1.0))
 
 

@@ -11,12 +11,11 @@ from feedertwin.numerics.jit import kernel
 PIVOT, CARRIED, DEAD, BORDER = range(4)
 
 _NOTHING = 1e-14
-_SURE = 1e-4  # a column that stands out by less waits for a later front, where it may stand out by more
-_FAIR = 1e-4  # of the best pivot: the order of preference gives way under it
+_SURE = 1e-2  # of the share: a column that stands out by less waits for a later front
 
 
 @kernel
-def _reflect(front: Floats, row: int, column: int, v: Floats) -> None:
+def _reflect(front: Floats, row: int | np.int64, column: int, v: Floats) -> None:
     """Clear a column under `row` with the reflection I − vvᵀ, and leave v behind."""
     m, n = front.shape
     total = 0.0
@@ -39,7 +38,14 @@ def _reflect(front: Floats, row: int, column: int, v: Floats) -> None:
 
 @kernel
 def _sweep(
-    front: Floats, row: int, group: Ints, which: int, least: float, share: float, v: Floats, pivots: Ints
+    front: Floats,
+    row: int | np.int64,
+    group: Ints,
+    which: int | np.int64,
+    least: float,
+    share: float,
+    v: Floats,
+    pivots: Ints,
 ) -> int:
     """Pivot on the columns of one group, from `row` on, while one is longer than `least`. Returns the next row.
 
@@ -65,20 +71,24 @@ def _sweep(
         _reflect(front, row, column, v[row])
         pivots[row] = column
         row += 1
-    return row
+    return int(row)
 
 
 @kernel
-def reduce_front(front: Floats, fate: Ints, tolerance: float, v: Floats, pivots: Ints) -> tuple[int, int, int]:
+def reduce_front(
+    front: Floats, fate: Ints, tolerance: float, share: float, v: Floats, pivots: Ints
+) -> tuple[int, int, int]:
     """Triangulate a front in place, and settle the fate of its columns.
 
     `fate` comes with PIVOT for the columns that must go now, CARRIED for the optional ones, in the order in which they
     should be kept, and BORDER for the rest. An optional column dies if earlier ones span it. It becomes a pivot if
-    not even the border can help to span it. Otherwise it stays CARRIED.
+    not even the border can help to span it. Otherwise it stays CARRIED. A column with less than `share` of the best
+    pivot loses its place in the order.
 
     Returns where three sets of rows end: those of R, those that the carried columns lead, and those that go on.
     """
     n = len(fate)
+    # As plain constants, the arguments would each get a compilation of their own.
     done = _sweep(front, np.int64(0), fate, np.int64(PIVOT), tolerance, 0.5, v, pivots)
     optional = bordered = False
     for j in range(n):
@@ -88,7 +98,7 @@ def reduce_front(front: Floats, fate: Ints, tolerance: float, v: Floats, pivots:
     led = done
     if optional:
         spare, found = np.empty_like(v), np.empty_like(pivots)
-        kept = _sweep(front.copy(), done, fate, np.int64(CARRIED), tolerance, _FAIR, spare, found)
+        kept = _sweep(front.copy(), done, fate, np.int64(CARRIED), tolerance, share, spare, found)
         for j in range(n):
             fate[j] = DEAD if fate[j] == CARRIED else fate[j]
         for row in range(done, kept):
@@ -96,7 +106,7 @@ def reduce_front(front: Floats, fate: Ints, tolerance: float, v: Floats, pivots:
         if bordered:
             trial = front.copy()
             first = _sweep(trial, done, fate, np.int64(BORDER), _NOTHING, 0.5, spare, found)
-            for row in range(first, _sweep(trial, first, fate, np.int64(CARRIED), _SURE, _FAIR, spare, found)):
+            for row in range(first, _sweep(trial, first, fate, np.int64(CARRIED), _SURE * share, share, spare, found)):
                 fate[found[row]] = PIVOT
         done = _sweep(front, done, fate, np.int64(PIVOT), 0.0, 0.5, v, pivots)
         led = _sweep(front, done, fate, np.int64(CARRIED), 0.0, 0.5, v, pivots)

@@ -10,10 +10,11 @@ from feedertwin.errors import InputError
 from feedertwin.estimation.plan import Plan
 from feedertwin.estimation.telemetry import Meter
 from feedertwin.numerics.arrays import Floats, Ints
-from feedertwin.observability.flat import Sparse
+from feedertwin.numerics.sparse import Sparse
 from feedertwin.observability.linearised import Linearised
 
 GoalName = Literal["voltage", "redundancy", "generators"]
+UNITS = {"voltage": "pu", "redundancy": "sigmas", "generators": "kVA"}
 
 _WATCHED = 96  # quantities that the first, rough, ranking of the sites looks at
 _UNCHECKED = 1e-6  # a meter whose residual shows less of its variance is as good as critical
@@ -23,7 +24,6 @@ _UNCHECKED = 1e-6  # a meter whose residual shows less of its variance is as goo
 class Spread:
     """The root mean square of the quantities' sigmas."""
 
-    unit: str
     rows: Sparse
     variance: Floats
 
@@ -49,7 +49,6 @@ class Exposure:
     That error is 1 / √ρ, where ρ = 1 − Var(estimate of the reading) / σ² is the share that the other meters check.
     """
 
-    unit: str
     rows: Sparse  # over σ
     checked: Floats  # ρ
 
@@ -69,19 +68,26 @@ class Exposure:
         return np.asarray(np.log(np.minimum(now + more, 1.0) / now).sum(axis=-1))
 
 
-def make_goal(name: GoalName, model: Linearised) -> Spread | Exposure:
+def make_goal(name: GoalName, model: Linearised, read: Ints) -> Spread | Exposure:
+    """`read` are the rows of the plan that redundancy is wanted for."""
     network, posterior, plan = model.metering.network, model.posterior, model.metering.plan
     if name == "voltage":
         nodes, rows = model.magnitudes()
-        return Spread("pu", rows, posterior.voltage_sigma[nodes] ** 2)
+        return Spread(rows, posterior.voltage_sigma[nodes] ** 2)
     if name == "generators":
         units, kilo = network.feeder.generators, network.base_va / 1e3
         outputs = tuple(Meter(f"{kind}:{unit.id}", kind, unit.id) for kind in "pq" for unit in units)
         sigma = posterior.device_sigma[:, len(network.feeder.loads) :].ravel()
-        return Spread("kVA", model.rows(Plan(network, outputs))[0] * kilo, (sigma * kilo) ** 2)
-    read = np.flatnonzero(model.problem.used[: len(plan.meters)])
+        return Spread(model.rows(Plan(network, outputs))[0] * kilo, (sigma * kilo) ** 2)
     if not len(read):
         raise InputError("there is no meter to make redundant; place the first ones for the goal voltage")
     sigma = model.problem.sigma[read]
     rows = sparse.diags_array(1 / sigma) @ model.rows(plan)[0][read]
-    return Exposure("sigmas", rows, np.clip(sigma**2 * posterior.weight[read], _UNCHECKED, 1.0))
+    return Exposure(rows, np.clip(sigma**2 * posterior.weight[read], _UNCHECKED, 1.0))
+
+
+def gaps(model: Linearised) -> Spread:
+    """The parameters that have no prior. Each direction among them that no meter sees has a variance of 1."""
+    tableau, vague = model.tableau, np.flatnonzero(model.problem.prior.vague[: model.tableau.parameters.offset])
+    rows = sparse.eye_array(tableau.n_w, format="csr")[tableau.n_x + vague]
+    return Spread(rows, model.posterior.theta_variance[vague])

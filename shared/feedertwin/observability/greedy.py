@@ -8,9 +8,10 @@ standing for C, and only the best are worked out exactly.
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
+from feedertwin.estimation.plan import Plan
 from feedertwin.numerics.arrays import Floats, Ints, pointers
-from feedertwin.observability.flat import Sparse
 from feedertwin.observability.goals import Exposure, Spread
 from feedertwin.observability.linearised import Linearised
 
@@ -20,8 +21,10 @@ _NO_GAIN = 1e-9
 
 
 class Greedy:
-    def __init__(self, model: Linearised, goal: Spread | Exposure, rows: Sparse, sizes: Ints) -> None:
-        """`rows` are the candidates' ∂h/∂w over their sigmas, site after site; `sizes` counts each site's rows."""
+    def __init__(self, model: Linearised, goal: Spread | Exposure, candidates: Plan, sizes: Ints) -> None:
+        """The candidates' meters come site after site, and `sizes` counts each site's."""
+        rows, sigma = model.rows(candidates)
+        rows = sparse.diags_array(1 / sigma) @ rows
         self._model, self._goal, self._rows = model, goal, rows
         self._start, self._sizes = pointers(sizes), sizes
         self._rng = np.random.default_rng(0)
@@ -31,7 +34,7 @@ class Greedy:
         self._cross: Floats = rows @ model.covariances(self._sketch).T
         self._taken = np.zeros((0, rows.shape[1]))  # U, of all the sites so far
         self._removed = np.zeros(goal.rows.shape[0])
-        self._open = np.ones(len(sizes), dtype=bool)
+        self.open = np.ones(len(sizes), dtype=bool)
 
     @property
     def figure(self) -> float:
@@ -39,9 +42,9 @@ class Greedy:
 
     def __iter__(self) -> Iterator[int]:
         """The next best site, for as long as one gains anything."""
-        while self._open.any():
-            ranked = np.argsort(-np.where(self._open, self._rough_gains(), -1.0), kind="stable")
-            trials = ((site, *self._trial(site)) for site in ranked[: min(_SHORTLIST, self._open.sum())].tolist())
+        while self.open.any():
+            ranked = np.argsort(-np.where(self.open, self._rough_gains(), -1.0), kind="stable")
+            trials = ((site, *self._trial(site)) for site in ranked[: min(_SHORTLIST, self.open.sum())].tolist())
             site, lower, u, removed = min(trials, key=lambda trial: float(self._goal.figure(trial[3])))
             if not self._goal.figure(removed) < (1 - _NO_GAIN) * self.figure:
                 return
@@ -75,7 +78,7 @@ class Greedy:
         self._draws -= pull @ np.linalg.solve(lower, draws + self._rng.standard_normal(draws.shape))
         self._cross -= pull @ (self._sketch @ u.T).T
         self._taken = np.vstack([self._taken, u])
-        self._open[site] = False
+        self.open[site] = False
 
 
 def _root(covariance: Floats) -> Floats:

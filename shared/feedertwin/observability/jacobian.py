@@ -11,7 +11,8 @@ from scipy import sparse
 
 from feedertwin.estimation.probes import I_ANGLE, I_SIZE, V_ANGLE, P, Probes, Q, V
 from feedertwin.numerics.arrays import Bools, Complexes, Floats, Ints, ints, owners
-from feedertwin.observability.flat import LIVE_PU, FlatStart, Sparse, matrix
+from feedertwin.numerics.sparse import Sparse, matrix
+from feedertwin.observability.flat import LIVE_PU, FlatStart
 
 _NO_CURRENT = 1e-9
 

@@ -11,7 +11,7 @@ from feedertwin.estimation.solver import Solver
 from feedertwin.estimation.tableau import OFFSET_SIGMA, Problem, Tableau
 from feedertwin.estimation.uncertainty import Lookups, Posterior
 from feedertwin.numerics.arrays import Floats, Ints
-from feedertwin.observability.flat import Sparse, matrix
+from feedertwin.numerics.sparse import Sparse, matrix
 from feedertwin.observability.metering import Metering
 from feedertwin.powerflow.solver import FlowSolver
 

@@ -10,7 +10,7 @@ from feedertwin.estimation.plan import Plan, Readings
 from feedertwin.estimation.priors import DECLARED, Prior, Priors
 from feedertwin.estimation.telemetry import SETTING_KINDS, Meter, Scan
 from feedertwin.network.network import Circuit, Network, Settings
-from feedertwin.numerics.arrays import Bools, Floats, sum_by
+from feedertwin.numerics.arrays import Bools, Floats, Ints, sum_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,16 @@ class Metering:
         given = {element.lower(): value for element, value in (settings or {}).items()}
         circuit = network.circuit({**readings.settings, **given})
         return cls(circuit, plan, readings, priors, priors.prior(priors.nominal, plan, readings), scan)
+
+    def with_meters(self, meters: Sequence[Meter]) -> "Metering":
+        scan, blank = self.scan, np.zeros(len(meters))
+        scan = Scan((*scan.meters, *meters), np.append(scan.values, blank), np.append(scan.sigmas, blank * np.nan))
+        return self.build(self.priors, scan, self.circuit.settings)
+
+    @property
+    def read(self) -> Ints:
+        """The rows of the plan that are readings."""
+        return np.flatnonzero(self.readings.present[: len(self.plan.meters)])
 
     @property
     def network(self) -> Network:

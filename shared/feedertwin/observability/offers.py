@@ -17,7 +17,7 @@ from feedertwin.estimation.plan import Plan
 from feedertwin.estimation.telemetry import Meter
 from feedertwin.network.nodes import GROUND, phase_name
 from feedertwin.numerics.arrays import Bools, Floats, Ints, ints
-from feedertwin.observability.flat import Sparse, matrix
+from feedertwin.numerics.sparse import Sparse, matrix
 from feedertwin.observability.jacobian import FlatJacobian
 from feedertwin.observability.metering import Metering
 
@@ -92,4 +92,5 @@ def _pooled_legs(jacobian: FlatJacobian, measured: Sparse) -> Bools:
     back = np.where(tail == GROUND, 0, nodes.number[tail])
     odd = (nodes.number[head] > 3) | (back > 4) | ((back == 4) & np.isin(bus, bus[back == 0]))
     unfit = np.append(bus[odd], nodes.bus[network.source_nodes])
-    return np.isin(bus, np.setdiff1d(ints(bus[unknown & looped[part[head]]]), unfit)) & jacobian.free[:, :n].any(axis=0)
+    pools = np.setdiff1d(ints(bus[unknown & looped[part[head]]]), unfit)
+    return np.asarray(np.isin(bus, pools) & jacobian.free[:, :n].any(axis=0))

@@ -1,14 +1,13 @@
 """Where the next meters should go, and what each present one is worth."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from numbers import Integral
 from typing import get_args
 
 import numpy as np
-from scipy import sparse
 
 from feedertwin.errors import InputError, suggestion
 from feedertwin.estimation.plan import Plan
@@ -17,9 +16,9 @@ from feedertwin.estimation.telemetry import Meter, Scan
 from feedertwin.network.feeder import Feeder
 from feedertwin.network.network import Network, Settings
 from feedertwin.network.state import Table
-from feedertwin.numerics.arrays import Floats, Ints, Values, ints
+from feedertwin.numerics.arrays import Bools, Floats, Ints, Values, ints
 from feedertwin.observability.analysis import analyse
-from feedertwin.observability.goals import GoalName, make_goal
+from feedertwin.observability.goals import UNITS, GoalName, gaps, make_goal
 from feedertwin.observability.greedy import Greedy
 from feedertwin.observability.linearised import Linearised
 from feedertwin.observability.metering import Metering
@@ -32,7 +31,8 @@ class Sites(Table):
     """One row for each new instrument, the best first. `before` and `after` are the goal's figure, in `unit`.
 
     Without pseudo-measurements, `critical` and `missing` count the critical meters and the measurements that
-    observability still lacks, once this instrument and the earlier ones are in.
+    observability still lacks, once this instrument and the earlier ones are in. While any is missing, the voltages'
+    sigma is infinite and its gain is NaN.
     """
 
     rank: Ints
@@ -91,23 +91,10 @@ def place_meters(
     _check(feeder, count, goal, load_sigma, common_sigma)
     metering = Metering.build(Priors(Network(feeder), load_sigma, common_sigma), meters, settings)
     sites = find_sites(metering, candidates, loads=not pseudo)
-    prior = metering.prior if pseudo else _without_pseudo(metering)
-    model = Linearised(metering, prior)
-    costs = _loss_costs(model, pseudo)
-    if goal == "generators":
-        units = list(range(len(feeder.loads), len(metering.network.devices)))
-        model = Linearised(metering, prior.released(metering.priors.parameters, units))
-
-    target, chosen, figures = make_goal(goal, model), list[Site](), list[float]()
-    if sites and count:
-        rows, sigma = model.rows(Plan(metering.network, tuple(meter for site in sites for meter in site)))
-        greedy = Greedy(model, target, sparse.diags_array(1 / sigma) @ rows, ints([len(site) for site in sites]))
-        figures.append(greedy.figure)
-        for site in islice(greedy, count):
-            chosen.append(sites[site])
-            figures.append(greedy.figure)
-    critical, missing = (None, None) if pseudo else _counts(metering, chosen)
-    before, after = np.array(figures[:-1]), np.array(figures[1:])
+    search = _Search(metering, goal, sites)
+    steps = list(islice(search.with_pseudo() if pseudo else search.without_pseudo(), count + 1))
+    chosen, figures = [step.site for step in steps[1:]], np.array([step.figure for step in steps])
+    before, after = figures[:-1], figures[1:]
     table = Sites(
         rank=np.arange(1, len(chosen) + 1),
         element=np.array([site[0].element for site in chosen], dtype=object),
@@ -116,12 +103,12 @@ def place_meters(
         phases=np.array([" ".join(dict.fromkeys(meter.phase for meter in site)) for site in chosen], dtype=object),
         before=before,
         after=after,
-        unit=np.full(len(chosen), target.unit, dtype=object),
-        gain_pct=100 * (1 - after / before),
-        critical=critical,
-        missing=missing,
+        unit=np.full(len(chosen), UNITS[goal], dtype=object),
+        gain_pct=100 * (1 - after / np.where(np.isfinite(before), before, np.nan)),
+        critical=None if pseudo else ints([step.critical for step in steps[1:]]),
+        missing=None if pseudo else ints([step.missing for step in steps[1:]]),
     )
-    return Placement(table, tuple(meter for site in chosen for meter in site), costs)
+    return Placement(table, tuple(meter for site in chosen for meter in site), _loss_costs(metering, pseudo))
 
 
 def _check(feeder: Feeder, count: int, goal: str, load_sigma: float, common_sigma: float) -> None:
@@ -136,20 +123,78 @@ def _check(feeder: Feeder, count: int, goal: str, load_sigma: float, common_sigm
         raise InputError(f"{feeder.name} has no generator to verify; choose another goal")
 
 
-def _without_pseudo(metering: Metering) -> Prior:
-    """As in the estimator, only the pseudo-measurements that restore observability stay."""
-    plan, readings, priors = metering.plan, metering.readings, metering.priors
-    known = determine(metering.circuit, plan, readings.present, metering.fixed, metering.leg_sigma)
-    return priors.prior(priors.nominal, plan, readings, known.restoring)
+@dataclass(frozen=True)
+class _Step:
+    site: Site
+    figure: float
+    critical: int = 0
+    missing: int = 0
 
 
-def _loss_costs(model: Linearised, pseudo: bool) -> LossCosts:
+class _Search:
+    """Both searches yield the plan as it is, and then one step for each site."""
+
+    def __init__(self, metering: Metering, goal: GoalName, sites: list[Site]) -> None:
+        self._metering, self._goal, self._sites = metering, goal, sites
+        self._candidates = Plan(metering.network, tuple(meter for site in sites for meter in site))
+        self._sizes = ints([len(site) for site in sites])
+
+    def _model(self, metering: Metering, prior: Prior) -> Linearised:
+        """A generator is verified by what the meters say of it when its declaration is set aside."""
+        network = metering.network
+        units = range(len(network.feeder.loads), len(network.devices)) if self._goal == "generators" else ()
+        return Linearised(metering, prior.released(metering.priors.parameters, list(units)))
+
+    def with_pseudo(self) -> Iterator[_Step]:
+        model = self._model(self._metering, self._metering.prior)
+        target = make_goal(self._goal, model, self._metering.read)
+        yield _Step((), float(target.figure(np.zeros(1))))
+        if self._sites:
+            greedy = Greedy(model, target, self._candidates, self._sizes)
+            for site in greedy:
+                yield _Step(self._sites[site], greedy.figure)
+
+    def without_pseudo(self) -> Iterator[_Step]:
+        """Closing a gap takes a variance down by more digits than an update keeps, so each step starts afresh."""
+        metering, site, taken = self._metering, Site(), list[int]()
+        while True:
+            found = analyse(metering, pseudo=False)
+            critical = metering.read[found.redundancy.role == "critical"]
+            model = self._model(metering, _prior(metering, np.zeros_like(metering.fixed)))
+            target = make_goal(self._goal, model, self._metering.read)
+            blind = self._goal == "voltage" and not found.observable
+            figure = math.inf if blind else float(target.figure(np.zeros(1)))
+            yield _Step(site, figure, len(critical), len(found.restoration))
+            if not self._sites:
+                return
+            if blind:
+                target = gaps(model)
+            elif self._goal == "redundancy" and len(critical):
+                target = make_goal(self._goal, model, critical)
+            greedy = Greedy(model, target, self._candidates, self._sizes)
+            greedy.open[taken] = False
+            if (best := next(iter(greedy), None)) is None:
+                return
+            site, taken = self._sites[best], [*taken, best]
+            metering = metering.with_meters(site)
+
+
+def _prior(metering: Metering, pseudo: Bools) -> Prior:
+    return metering.priors.prior(metering.priors.nominal, metering.plan, metering.readings, pseudo)
+
+
+def _loss_costs(metering: Metering, pseudo: bool) -> LossCosts:
     """Without row i the covariance gains ccᵀ / Wᵢᵢ, where c is that row's column of the tableau's inverse."""
-    plan, tableau, weight = model.metering.plan, model.tableau, model.posterior.weight
-    read = np.flatnonzero(model.problem.used[: len(plan.meters)])
+    plan, prior, read = metering.plan, metering.prior, metering.read
+    needed = np.zeros(len(read), dtype=bool)
+    if not pseudo:
+        # As in the estimator, the pseudo-measurements that restore observability stay.
+        known = determine(metering.circuit, plan, metering.readings.present, metering.fixed, metering.leg_sigma)
+        prior, needed = _prior(metering, known.restoring), analyse(metering, False).redundancy.role == "critical"
+    model = Linearised(metering, prior)
+    tableau, weight = model.tableau, model.posterior.weight
     nodes, magnitudes = model.magnitudes()
     variance = model.posterior.voltage_sigma[nodes] ** 2
-    needed = np.zeros(len(read), dtype=bool) if pseudo else analyse(model.metering, False).redundancy.role == "critical"
     sigma, worst = np.full((2, len(read)), np.inf)
     for k in np.flatnonzero(~needed).tolist():
         moved = magnitudes @ tableau.column(tableau.first_meter + read[k])[: tableau.n_w]
@@ -157,15 +202,3 @@ def _loss_costs(model: Linearised, pseudo: bool) -> LossCosts:
         sigma[k], worst[k] = math.sqrt(without.mean()), math.sqrt(without.max())
     order, rise = np.argsort(-sigma, kind="stable"), 100 * (sigma / math.sqrt(variance.mean()) - 1)
     return LossCosts(plan.labels[0][read[order]], sigma[order], rise[order], worst[order])
-
-
-def _counts(metering: Metering, chosen: list[Site]) -> tuple[Ints, Ints]:
-    counts = []
-    for site in chosen:
-        scan, blank = metering.scan, np.zeros(len(site))
-        scan = Scan((*scan.meters, *site), np.append(scan.values, blank), np.append(scan.sigmas, blank * np.nan))
-        metering = Metering.build(metering.priors, scan, metering.circuit.settings)
-        found = analyse(metering, pseudo=False)
-        counts.append(((found.redundancy.role == "critical").sum(), len(found.restoration)))
-    critical, missing = ints(counts).reshape(-1, 2).T
-    return critical, missing

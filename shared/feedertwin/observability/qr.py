@@ -13,10 +13,15 @@ from scipy import sparse
 from scipy.linalg.lapack import dtrtrs
 
 from feedertwin.numerics.arrays import Bools, Floats, Ints, owners
-from feedertwin.observability.flat import Sparse
+from feedertwin.numerics.sparse import Sparse
 from feedertwin.observability.fronts import BORDER, CARRIED, DEAD, PIVOT, reduce_front, unreflect
 
-TOLERANCE = 1e-9
+# With rows scaled to 1, a column that stands out by less than TOLERANCE is dependent, and a null vector's entry under
+# NOISE is zero. On large real feeders most rounding errors end near 1e-10, and most true entries begin near 1e-6.
+TOLERANCE, NOISE = 1e-10, 2e-8
+# The share of the best pivot under which a column loses its place in the order. Weak pivots compound from front to
+# front, so only STEADY gives null vectors that can be trusted on a large feeder.
+STEADY, FAITHFUL = 0.3, 1e-3
 _ROUNDING = 1e-13
 
 
@@ -33,9 +38,9 @@ class _Front:
 
 
 class SparseQR:
-    def __init__(self, a: Sparse, turn: Ints, order: Floats) -> None:
+    def __init__(self, a: Sparse, turn: Ints, order: Floats, share: float = STEADY) -> None:
         """`turn` gives each column's front. A column is optional unless its `order` is NaN; the least stays first."""
-        a = _equilibrate(a)
+        a, self._share = _equilibrate(a), share
         self.shape: tuple[int, int] = a.shape
         self._columns = np.argsort(turn, kind="stable")
         self._turn, self._order = turn[self._columns], order[self._columns]
@@ -75,7 +80,7 @@ class SparseQR:
             fate = np.where(self._turn[columns] > turn, BORDER, own_fate[columns])
             most = min(front.shape)
             reflections, pivots = np.zeros((most + 1, height)), np.zeros(most + 1, np.int64)
-            done, led, end = reduce_front(front, fate, TOLERANCE, reflections, pivots)
+            done, led, end = reduce_front(front, fate, TOLERANCE, self._share, reflections, pivots)
             folded = None
             if led > done and (dead := fate == DEAD).any():
                 carried, lead = pivots[done:led], front[done:led]
@@ -137,6 +142,6 @@ def _equilibrate(a: Sparse) -> Sparse:
     a = sparse.csr_array(a, copy=True)
     a.sum_duplicates()
     largest = abs(a).max(axis=1).toarray().ravel()[owners(a.indptr)]
-    a.data = np.where((largest > TOLERANCE) & (abs(a.data) > _ROUNDING * largest), a.data, 0) / (largest + 1e-300)
+    a.data = np.where((largest > 10 * TOLERANCE) & (abs(a.data) > _ROUNDING * largest), a.data, 0) / (largest + 1e-300)
     a.eliminate_zeros()
     return a

@@ -14,7 +14,7 @@ from feedertwin.numerics.arrays import Bools, Floats, Ints
 from feedertwin.observability.flat import LIVE_PU, FlatStart
 from feedertwin.observability.grouping import equal_rows
 from feedertwin.observability.jacobian import FlatJacobian
-from feedertwin.observability.qr import TOLERANCE, SparseQR
+from feedertwin.observability.qr import NOISE, SparseQR
 
 N_SAMPLES = 6
 _NAMED = 8
@@ -61,7 +61,7 @@ def find_extent(jacobian: FlatJacobian, qr: SparseQR) -> Extent:
     # A voltage that the network's own equations leave free is held by the shunts that were left out.
     values[: jacobian.first_leg] = values[jacobian.offset] = 0.0
     null = qr.null_vectors(values)[: jacobian.width]
-    noise = max(TOLERANCE, _ROUNDING * np.abs(null).max())
+    noise = max(NOISE, _ROUNDING * np.abs(null).max())
 
     def still(moves: Floats) -> Bools:
         return np.asarray(moves.max(axis=1) <= noise)

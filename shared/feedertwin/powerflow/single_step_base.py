@@ -42,7 +42,7 @@ def resistive(circuit: Circuit) -> Circuit:
         turn = np.exp(1j * np.nan_to_num(angle))
         kept = np.maximum((own * turn).real, _LEAST_COSINE * np.abs(own)) / turn
         z = group.z + np.where(np.isnan(angle), 0.0, kept - own)[:, None, None] * np.eye(group.z.shape[1])
-        turned = replace(group, z=z, y=None if group.y is None else np.linalg.inv(z), charging_at=None)
+        turned = replace(group, z=z, y=None if group.y is None else np.linalg.inv(z).astype(complex), charging_at=None)
         turned.fill(y, np.stack([closed, closed]), circuit.reach.live)
     return replace(circuit, y=y[network.ports.y_order])
 

@@ -10,18 +10,12 @@ from feedertwin.network.network import Circuit
 from feedertwin.network.nodes import GROUND
 from feedertwin.numerics.arrays import Complexes, Floats, Ints, ints
 from feedertwin.numerics.jit import kernel
+from feedertwin.numerics.sparse import Sparse, incidence
 from feedertwin.powerflow.voltage_control import VoltageControl
 
 LIVE_PU = 0.1
 _NEAR = 0.6
 AS_POWER, AS_IMPEDANCE = range(2)
-
-
-def incidence(head: Ints, tail: Ints, size: int) -> "sparse.csr_array[np.float64]":
-    """[unknowns, pairs]: 1 at each head, and −1 at each tail that is not the ground."""
-    tails = np.flatnonzero(tail != GROUND)
-    places = np.append(head, tail[tails]), np.append(np.arange(len(head)), tails)
-    return sparse.csr_array((np.repeat([1.0, -1.0], [len(head), len(tails)]), places), shape=(size, len(head)))
 
 
 class Response:
@@ -96,13 +90,13 @@ class Response:
         """−M⁻¹ of the currents of powers s [k, legs], given slopes [2, legs]. Unknown i is in row `place[i]`."""
         x = np.zeros((len(self.x0), len(s)), complex)
         _inject(*self._ends, slopes, s, x)
-        _substitute(*self._factors, x)  # type: ignore[call-arg]
+        _substitute(*self._factors, x)
         return x
 
     def solve(self, leg_current: Complexes) -> Complexes:
         """x for these currents."""
         as_is = np.array([[1.0], [1.0j]]).repeat(len(leg_current), axis=1)
-        return self.x0 + self.respond((leg_current - self.at_rest)[None], as_is)[self.place, 0]
+        return np.asarray(self.x0 + self.respond((leg_current - self.at_rest)[None], as_is)[self.place, 0])
 
 
 class Holding:
@@ -123,9 +117,9 @@ class Holding:
         along = live * u.conj() / np.maximum(np.abs(u), LIVE_PU) * control.share / legs.rated_pu[own]
         across = np.concatenate([along, -along * (legs.tail[own] != GROUND)])
         places = np.tile(control.unit, 2), response.place[np.concatenate([legs.head[own], legs.tail[own]])]
-        self._voltage = sparse.csr_array((across, places), shape=(count, len(response.x0)))
+        self._voltage: Sparse = sparse.csr_array((across, places), shape=(count, len(response.x0)))
         self._short = control.target - np.bincount(control.unit, (along * response.u0[own]).real)
-        self._slope = (self._voltage @ self.effect).real
+        self._slope: Floats = np.asarray(self._voltage @ self.effect).real
         self._inverse = np.linalg.pinv(self._slope, 1e-10)
 
     def reactive(self, by_power: Complexes, by_impedance: Complexes) -> Floats:
