@@ -56,9 +56,8 @@ def main() -> None:
     for feeder in feeders:
         meters = meter_plan(feeder, smart_share=0.2)
         for rate in (0.01, 0.05):
-            print(
-                f"| {feeder.name} | {len(meters)} | {rate:.0%} | {false_alarms(feeder, meters, rate, 2000) / 2000:.2%} |"
-            )
+            alarms = false_alarms(feeder, meters, rate, 2000)
+            print(f"| {feeder.name} | {len(meters)} | {rate:.0%} | {alarms / 2000:.2%} |")
 
     verdicts: dict[str, Counter[str]] = {}
     for seed, feeder in enumerate([*feeders, synthetic_feeder(400, seed=1), synthetic_feeder(700, seed=3)]):
@@ -71,9 +70,8 @@ def main() -> None:
                 listed = named.union(*(finding.alternatives for finding in findings))
                 verdict = "named" if true <= named else "listed" if true <= listed else "wrong" if named else "silent"
                 verdicts.setdefault(name, Counter())[verdict] += 1
-    print(
-        "\n| Fault | Scans | Named | Among the alternatives | No finding | Something else named |\n|---|---|---|---|---|---|"
-    )
+    print("\n| Fault | Scans | Named | Among the alternatives | No finding | Something else named |")
+    print("|---|---|---|---|---|---|")
     for name, count in verdicts.items():
         shares = " | ".join(
             f"{count[verdict] / count.total():.0%}" for verdict in ("named", "listed", "silent", "wrong")

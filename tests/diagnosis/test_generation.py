@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from scans import changed, draw, feeder, line, load, meters, named, with_rows
 
 from benchmarks import study_generation
 from feedertwin import Estimator, Generator, Meter
 from feedertwin.simulation.telemetry import Simulator
+from scans import changed, draw, feeder, line, load, meters, named, with_rows
 
 PLAN = meters("v bus.s", "pq line.s_a", "pq line.a_b", "pq load.b")
 MISMATCH = {("generation_mismatch", "generator.g")}

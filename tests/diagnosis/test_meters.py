@@ -2,7 +2,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scans import changed, draw, feeder, line, load, meters, named
 from scipy.stats import binom
 
 from benchmarks.study_faults import false_alarms
@@ -10,6 +9,7 @@ from feedertwin import Estimator, Generator, Scan
 from feedertwin.simulation.generator import synthetic_feeder
 from feedertwin.simulation.published import ieee13
 from feedertwin.simulation.telemetry import Simulator, meter_plan
+from scans import changed, draw, feeder, line, load, meters, named
 
 PLAN = meters(
     *("v bus.650", "v bus.671", "v bus.675", "v bus.634", "pq line.650632", "pq line.632670", "pq line.670671"),

@@ -1,9 +1,9 @@
 import pytest
-from scans import KV, draw, feeder, line, load, meters, named, switch
 
 from feedertwin import Estimator, Source
 from feedertwin.simulation.published import ieee13
 from feedertwin.simulation.telemetry import Simulator
+from scans import KV, draw, feeder, line, load, meters, named, switch
 
 PLAN_13 = meters(
     *("v bus.650", "v bus.632", "v bus.671", "v bus.675", "pq line.650632", "pq line.692675"),

@@ -2,12 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scans import KV, feeder, line, load, meters
 from scipy.stats import norm
 
 from feedertwin import Estimator, Scan, Source, Transformer, Winding, power_flow
 from feedertwin.simulation.published import ieee37
 from feedertwin.simulation.telemetry import Simulator
+from scans import KV, feeder, line, load, meters
 
 
 def at(v_pu, kv):

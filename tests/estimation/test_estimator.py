@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 import pytest
-from scans import KV, changed, draw, feeder, line, load, meters, named, switch, with_rows
 
 from feedertwin import Estimator, Generator, InputError, Meter, Scan, SolveError, Source, power_flow
 from feedertwin.monitoring import estimator as estimator_module
@@ -12,6 +11,7 @@ from feedertwin.network.network import Network
 from feedertwin.simulation.generator import synthetic_feeder
 from feedertwin.simulation.published import ieee13, ieee37
 from feedertwin.simulation.telemetry import Simulator, meter_plan
+from scans import KV, changed, draw, feeder, line, load, meters, named, switch, with_rows
 
 HEAD = "v bus.s", "pq line.s_a"
 

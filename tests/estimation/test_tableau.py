@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from scans import draw, feeder, line, load, meters
 from scipy.optimize import least_squares
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
@@ -13,6 +12,7 @@ from feedertwin.powerflow.solver import FlowSolver
 from feedertwin.simulation.generator import synthetic_feeder
 from feedertwin.simulation.published import ieee13, ieee37
 from feedertwin.simulation.telemetry import Simulator, meter_plan
+from scans import draw, feeder, line, load, meters
 
 EVERY_KIND = meters(
     *("v bus.650", "v bus.675 ab,cn", "v_angle bus.671", "v_angle bus.632 ab", "pq line.650632", "i line.632670"),

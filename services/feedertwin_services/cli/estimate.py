@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
         robust=args.robust,
         limits=args.limits,
     )
-    scans, tally = load_scans(args, feeder if demand is None else demand.feeder), _Tally()
+    scans, tally = load_scans(args, estimator._network), _Tally()
     with ExitStack() as stack:
         writer = stack.enter_context(TableWriter(args.out, tables)) if args.out else None
         if writer:
@@ -98,6 +98,8 @@ def _declare(writer: "TableWriter", tables: list[str]) -> None:
 
 
 def _write(writer: "TableWriter", tables: list[str], estimate: "Estimate") -> None:
+    import numpy as np
+
     names = _columns()
     for name in tables:
         columns: dict[str, Any]
@@ -107,7 +109,8 @@ def _write(writer: "TableWriter", tables: list[str], estimate: "Estimate") -> No
             columns = {column: [getattr(found, column) for found in estimate.findings] for column in names[name]}
             columns["alternatives"] = [" ".join(others) for others in columns["alternatives"]]
         elif estimate.status != "diverged":
-            columns = getattr(estimate, name).columns()
+            table = getattr(estimate, name)
+            columns = dict.fromkeys(names[name], np.full(len(table), np.nan)) | table.columns()
         else:
             continue
         writer.write(name, columns, estimate.time)

@@ -14,8 +14,8 @@ TIE = 6.0
 # How much readier than an ordinary meter's test each kind is to fire.
 CUSTOMER_METER, GENERATOR, SWITCH = 0.05, 3.0, 3.0
 # How many ordinary meters each test counts as, for the false alarms that it raises. These were measured on clean scans.
-# Noise seldom fits a whole step of a tap or a whole capacitor. A meter that only priors check loses ties to a load, and a
-# customer's own meter nearly always does. Switches are tried only after another test has fired.
+# Noise seldom fits a whole step of a tap or a whole capacitor. A meter that only priors check loses ties to a load, and
+# a customer's own meter nearly always does. Switches are tried only after another test has fired.
 COUNTS_AS = {"customer": 0.02, "weak": 0.6, "generator": 2.0, "tap": 0.4, "capacitor": 0.1}
 _CHI_SQUARE_SHARE = 0.1  # most scans that fail this test fail another too, so it is not taken from theirs
 _POWER = 0.9  # the probability with which an error must be found to count as detectable

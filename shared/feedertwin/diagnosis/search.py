@@ -20,7 +20,7 @@ from feedertwin.estimation.uncertainty import Lookups, Posterior
 from feedertwin.numerics.arrays import Ints
 from feedertwin.numerics.factors import SingularMatrixError
 
-_MAX_ROUNDS = 60
+_MAX_ROUNDS, _MAX_SOLVES = 60, 100  # so that a scan which nothing explains still ends in time
 _MAX_UNSOLVED_ROUNDS = 8
 _TRIALS, _SWITCH_TRIALS = 3, 8
 _NEAR_SHARE = 0.5  # of the best gain, above which a proposal gets a trial when nothing simpler fits
@@ -78,7 +78,7 @@ class Search:
                 evidence = self._examine(hypothesis)
                 unsolved += not self._solved[hypothesis].converged
                 better = self._give_back(hypothesis, evidence)
-                if better is None and unsolved <= _MAX_UNSOLVED_ROUNDS:
+                if better is None and unsolved <= _MAX_UNSOLVED_ROUNDS and len(self._solved) < _MAX_SOLVES:
                     better = self._extend(hypothesis, evidence, meters_in_a_row >= _GROUPED_AFTER)
                 if better is None:
                     break

@@ -18,6 +18,7 @@ from feedertwin.powerflow.solver import FlowSolver
 TOLERANCE_PU = 1e-6
 _METER_SIGMAS_PER_PU = 2e5  # turns the tolerance into one on the meters' rows, for networks too stiff to show in volts
 _MAX_ITERATIONS = 40
+_UNEVEN = 1.5  # how much more than its share of the generation one phase may carry
 _LIMIT_ROUNDS, _MISSED_SIGMAS = 4, 2.0
 _FRESH = 2000.0  # times the tolerance: how far from the solution the factors that give its sigmas may be from
 
@@ -120,7 +121,8 @@ class Solver:
             return np.zeros(len(rows), dtype=bool)
         tree = problem.circuit.tree
         behind = tree.sum_behind(network.device_bus[network.legs.device[legs]], np.abs(problem.prior.mean[legs]))
-        generation = behind[tree.far_end(plan.branch[rows], plan.bus[rows])]
+        far = tree.far_end(plan.branch[rows], plan.bus[rows])
+        generation = behind[far] * np.minimum(_UNEVEN / np.diff(network.nodes.bus_start)[far], 1.0)
         return np.asarray((generation > 0) & ((plan.kind[rows] == I_ANGLE) | (problem.value[rows] < generation)))
 
     def failed(self, problem: Problem, reason: str) -> Solution:
