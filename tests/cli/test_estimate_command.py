@@ -3,10 +3,10 @@ import subprocess
 import sys
 
 import pytest
-from scans import feeder, line, load
 
 from feedertwin import read_model, write_model
 from feedertwin_services.cli import main
+from scans import feeder, line, load
 
 HEADER = "time,id,kind,element,terminal,phase,value,sigma\n"
 GOOD = "2024-01-17T19:00:00,v1,v,bus.650,,a,2400,8\n"
