@@ -25,11 +25,13 @@ VoltageModel = Literal[
     "zip",
 ]
 
+_MUTABLE = (list, np.ndarray)
+
 
 def _normalise(element: Any, n_conductors: int = 0, *matrices: str) -> None:
     """Turn lists and arrays into tuples, so that elements compare equal, hash, and cannot change."""
     for name, value in vars(element).items():
-        if isinstance(value, list | np.ndarray) and name not in matrices:
+        if isinstance(value, _MUTABLE) and name not in matrices:
             object.__setattr__(element, name, tuple(value.tolist() if isinstance(value, np.ndarray) else value))
     for name in matrices:
         try:

@@ -1,8 +1,9 @@
 """A whole feeder model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import get_args, get_origin
 
 from feedertwin.errors import InputError, suggestion
 from feedertwin.network.elements import (
@@ -42,8 +43,12 @@ class Feeder:
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            if field.name not in ("name", "time_zone"):
-                object.__setattr__(self, field.name, tuple(getattr(self, field.name)))
+            if get_origin(field.type) is tuple:
+                members, kind = getattr(self, field.name), get_args(field.type)[0]
+                members = tuple(members) if isinstance(members, Iterable) else (None,)
+                if not all(isinstance(member, kind) for member in members):
+                    raise InputError(f"a feeder's {field.name} must hold only {kind.__name__} objects, in a sequence")
+                object.__setattr__(self, field.name, members)
         validate(list(self._elements()), self.time_zone)
 
     def __repr__(self) -> str:

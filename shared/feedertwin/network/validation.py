@@ -35,9 +35,9 @@ def validate(elements: list[Element], time_zone: str | None) -> None:
     for element in elements:
         if problem := _check_fields(element) or _check_element(element):
             raise InputError(f"{element.id}: {problem}")
-        if element.id in seen:
-            raise InputError(f"{element.id} is defined twice; names match without regard to case")
-        seen.add(element.id)
+        if (key := element.id) in seen:
+            raise InputError(f"{key} is defined twice; names match without regard to case")
+        seen.add(key)
     if not any(isinstance(element, Source) for element in elements):
         raise InputError("the model has no source")
     for element in elements:
@@ -96,7 +96,10 @@ def _check_value(hint: Any, value: Any) -> str | None:
         return None if value in options else f"must be one of {', '.join(options)}, not {value!r}"
     if not isinstance(value, tuple):
         return "must be a sequence"
+    # Numbers come by the million, so those that are plainly right skip the call.
     for item in value:
+        if type(item) is options[0] and (options[0] is int or (options[0] is float and math.isfinite(item))):
+            continue
         if problem := _check_value(options[0], item):
             return problem
     return None

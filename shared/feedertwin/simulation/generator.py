@@ -162,7 +162,9 @@ class _Primary:
 
     def _switch(self, name: str, bus: str, pole: int) -> Line:
         rating_a = float(_RATINGS_A[self._conductor[pole]])
-        return Line(name, bus1=bus, bus2=pole_name(pole), r_ohm=1e-3, x_ohm=1e-3, rating_a=rating_a, is_switch=True)
+        # Tools that work on admittances alone cannot take a near-perfect conductor.
+        ohm = 0.04 if self._plain else 1e-3
+        return Line(name, bus1=bus, bus2=pole_name(pole), r_ohm=ohm, x_ohm=ohm, rating_a=rating_a, is_switch=True)
 
     def regulators(self) -> list[Transformer]:
         """One unit for each phase, or one for all three, tapped to win back the drop ahead of it."""

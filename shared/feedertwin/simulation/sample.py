@@ -24,7 +24,7 @@ _CLASS_AT_BUS = {"671": "industrial", "634": "commercial", "692": "commercial", 
 
 
 def sample_scans(feeder: Feeder) -> list[Scan]:
-    """Six scans, five minutes apart. In the fifth, dg2 runs undeclared and the voltage meter at 675 c reads 6 % high."""
+    """Six scans, five minutes apart. In the fifth, dg2 runs undeclared and the voltmeter at 675 c reads 6 % high."""
     meters = [
         *(Meter(f"v.{bus}.{phase}", "v", f"bus.{bus}", phase) for bus in ("rg60", "671", "675") for phase in "abc"),
         *(

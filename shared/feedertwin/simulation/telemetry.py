@@ -67,9 +67,7 @@ class _Sites:
         self.tree, n_loads = self.circuit.tree, len(network.feeder.loads)
         self.is_supplied = self.circuit.reach.fed[network.legs.head[network.legs.start[:n_loads]]]
         kw = np.abs([load.p_kw for load in network.feeder.loads]) * self.is_supplied
-        by_place = np.bincount(self.tree.start[network.device_bus[:n_loads]], kw, len(self.tree.order))
-        running = np.concatenate([[0.0], np.cumsum(by_place)])
-        self.kw_behind = running[self.tree.end] - running[self.tree.start]
+        self.kw_behind = self.tree.sum_behind(network.device_bus[:n_loads], kw)
 
     def head(self, source: int) -> tuple[int, int]:
         """The first whole line that carries all of a source's load, or else the source itself."""

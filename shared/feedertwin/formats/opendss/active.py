@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feedertwin.formats.opendss.script import Script
-from feedertwin.network.elements import Nodes, Reactor, Shape
+from feedertwin.network.elements import Nodes, Shape
 
 
 class UnsupportedError(Exception):
@@ -22,13 +22,13 @@ class Active:
         self.in_service = True
         self.open_ends: list[tuple[int, ...]] = []
         self.shapes: dict[tuple[str, float, float], Shape | None] = {}
-        self.groundings: list[Reactor] = []
         self.tap_windings = {
             control.Transformer.lower(): control.TapWinding or control.Winding for control in self.circuit.RegControls
         }
 
-    def select(self, full_name: str) -> None:
-        self.circuit.SetActiveElement(full_name)
+    def select(self, number: int, full_name: str) -> None:
+        """By its place among all elements: the engine's search by name is slow on a large circuit."""
+        self.circuit.CktElements(number)
         self.kind, _, self.name = full_name.lower().partition(".")
 
     @property

@@ -103,7 +103,7 @@ def capacitor(active: Active) -> Capacitor:
         raise UnsupportedError("it is given as a matrix")
     if not all(steps):
         active.script.notes.append(f"{active.id} is imported with only the steps that are in service")
-    ohm = 1 / y[0, 0]
+    ohm = complex(1 / y[0, 0])
     kvar = float(f"{-1e3 * n * kv**2 / ohm.imag:.13g}")
     return Capacitor(active.name, **ends, q_kvar=kvar, unit_kv=kv, r_ohm=ohm.real + 0.0, closed=active.wholly_closed())
 

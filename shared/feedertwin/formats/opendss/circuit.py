@@ -29,12 +29,12 @@ _CONTROLS = {
 }
 _INSTRUMENTS = {"monitor", "energymeter", "sensor"}
 _LISTED = 10
+_POSITIVE_SEQUENCE = 1
 
 
 def read_circuit(script: Script, *, skip_unsupported: bool) -> Feeder:
     circuit = script.engine.ActiveCircuit
-    script.send("get cktmodel")
-    if script.engine.Text.Result.lower().startswith("p"):
+    if circuit.Settings.CktModel == _POSITIVE_SEQUENCE:
         raise InputError("it is a positive-sequence model (CktModel=Positive), and a three-phase one is needed")
     script.send("set mode=snapshot maxiterations=200 maxcontroliter=200")
     script.send("solve")
@@ -48,8 +48,8 @@ def read_circuit(script: Script, *, skip_unsupported: bool) -> Feeder:
     groups: dict[str, list[Any]] = {group: [] for group, _ in _READERS.values()}
     passive: Counter[str] = Counter()
     unsupported, out_of_service = [], []
-    for full_name in circuit.AllElementNames:
-        active.select(full_name)
+    for number, full_name in enumerate(circuit.AllElementNames):
+        active.select(number, full_name)
         kind = active.kind
         active.in_service, active.open_ends = states.get(full_name, (True, []))
         if kind in _CONTROLS or kind in _INSTRUMENTS:
@@ -76,7 +76,6 @@ def read_circuit(script: Script, *, skip_unsupported: bool) -> Feeder:
     return Feeder(
         name=circuit.Name,
         buses=tuple(buses),
-        reactors=(*groups.pop("reactors"), *active.groundings),
         shapes=tuple(filter(None, active.shapes.values())),
         notes=tuple(dict.fromkeys(notes)),
         **{group: tuple(elements) for group, elements in groups.items()},  # type: ignore[arg-type]
@@ -91,9 +90,9 @@ def _bus(bus: Any) -> Bus:
 def _close_everything(active: Active) -> dict[str, tuple[bool, list[tuple[int, ...]]]]:
     """Note what is open or disabled, and then close it: only then does the engine compute its impedance."""
     states = {}
-    for full_name in active.circuit.AllElementNames:
+    for number, full_name in enumerate(active.circuit.AllElementNames):
         if full_name.partition(".")[0].lower() in _SWITCHED:
-            active.select(full_name)
+            active.select(number, full_name)
             enabled, open_ends = active.element.Enabled, active.open_conductors()
             if not enabled or any(open_ends):
                 states[full_name] = enabled, open_ends

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from feedertwin.formats.opendss.active import Active, UnsupportedError
-from feedertwin.network.elements import Generator, Load, Reactor, Shape, VoltageModel
+from feedertwin.network.elements import Generator, Load, Shape, VoltageModel
 
 _LOAD_MODELS: dict[int, VoltageModel] = {
     1: "constant_power",
@@ -47,10 +47,10 @@ def load(active: Active) -> Load:
     connection = _connection(active, api.IsDelta, api.kV)
     model = _LOAD_MODELS[api.Model]
     scale = 1.0 if api.Status else solution.LoadMult
-    if solution.Year and api.kW:
+    if solution.Year and (kva := math.hypot(api.kW, api.kvar)):
         # Growth by year shows only in the load's own admittance.
-        scale = 1e3 * -active.admittance()[0, -1 if not api.IsDelta else 1].real * connection["leg_kv"] ** 2
-        scale *= active.element.NumPhases / api.kW
+        siemens = abs(active.admittance()[0, 1 if api.IsDelta else -1])
+        scale = float(1e3 * siemens * connection["leg_kv"] ** 2 * active.element.NumPhases / kva)
     extra: dict[str, Any] = {}
     if model == "exponential":
         extra = {"exponents": (api.CVRwatts, api.CVRvars)}
@@ -58,8 +58,7 @@ def load(active: Active) -> Load:
         shares = api.ZIPV.tolist()
         extra = {"zip_p": shares[:3], "zip_q": shares[3:6], "cutoff_pu": shares[6]}
     if connection.get("neutral") and api.Rneut >= 0:
-        ends = {"bus1": connection["bus"], "nodes1": (connection["neutral"],)}
-        active.groundings.append(Reactor(f"{active.name}_neutral", **ends, r_ohm=api.Rneut, x_ohm=api.Xneut))
+        active.script.notes.append("a load's Rneut is ignored, as in OpenDSS's power flow; ground it with a reactor")
     return Load(
         active.name,
         **connection,
@@ -150,6 +149,8 @@ def _shape(active: Active, daily: str, yearly: str, kw: float, kvar: float) -> s
 def _one_day(api: Any, values: Any, hours: float) -> Any:
     """Point k of a shape holds for the interval that ends at k intervals past midnight."""
     if not api.HrInterval:
-        return np.interp((np.arange(96) + 0.5) / 4, api.TimeArray, values, period=max(hours, 24.0))
+        # The days before and after fill in the ends. A shape may have a point at both midnights.
+        times, period = api.TimeArray, max(hours, 24.0)
+        return np.interp((np.arange(96) + 0.5) / 4, [*times - period, *times, *times + period], np.tile(values, 3))
     slots = min(max(round(24 / api.HrInterval), 1), _MINUTES)
     return values[((np.arange(slots) + 0.5) * 24 / slots / api.HrInterval).astype(int) % len(values)]

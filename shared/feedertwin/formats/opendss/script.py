@@ -108,7 +108,8 @@ class Script:
                 self._folder = self._find(_matched(moved, 1))
             except InputError:
                 self.notes.append(f"the data path {_matched(moved, 1)} is not on this computer and was ignored")
-            self.send(line[: moved.start()] + line[moved.end() :])
+            if others := _DATA_PATH.sub("", rest).strip(" ,\t"):
+                self.send(f"set {others}")
         elif "file" in line.lower():
             self.send(_FILE_PROPERTY.sub(lambda m: f"{m[1]}={self._stage(_matched(m, 2), m[1].lower())}", line))
         else:
