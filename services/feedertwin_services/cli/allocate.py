@@ -70,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
     demand = load_demand(args, feeder)
     estimator = LoadEstimator(feeder, demand=demand)
     scans = load_scans(args, estimator._network)
-    statuses, unused, last = Counter[str](), set[str](), None
+    statuses, unused, last, remarks = Counter[str](), set[str](), None, 0
     with TableWriter(args.out, tables) as writer:
         for kind in (Voltages, Branches, Devices, Areas):
             names = [field.name for field in fields(kind) if not field.name.startswith("sigma")]
@@ -78,7 +78,7 @@ def run(args: argparse.Namespace) -> int:
         for scan in common.progress(scans, len(scans), "Allocating"):
             allocation = estimator.allocate(scan)
             statuses[allocation.status] += 1
-            if allocation.reason and statuses[allocation.status] <= _LISTED:
+            if allocation.reason and (remarks := remarks + 1) <= _LISTED:
                 common.note(f"{scan.time}: {allocation.reason}")
             writer.write("scans", {name: [getattr(allocation, name)] for name in _SCAN_COLUMNS}, scan.time)
             if allocation.has_state:

@@ -22,7 +22,7 @@ from feedertwin.numerics.arrays import Complexes, ints
 from feedertwin.powerflow.solver import FlowSolver
 from feedertwin.powerflow.sweep import Sweep
 
-_TOLERANCE_PU = 1e-7
+_TOLERANCE_PU = 1e-6
 
 
 class LoadEstimator:

@@ -14,12 +14,13 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import splu
 
-from feedertwin.numerics.arrays import Bools, Complexes, Floats, owners
+from feedertwin.numerics.arrays import Bools, Complexes, Floats, Ints, owners
 
 _LEAST_Q_SHARE = 0.2
-_DENSE_ROWS, _DENSE_ENTRIES = 100, 50_000
+# Dense products are so much quicker that they win unless nearly all entries are zero.
+_DENSE_ROWS, _DENSE_FILL, _SMALL, _LARGE = 200, 20, 20_000, 5_000_000
 _WALL_WEIGHT, _ROUNDS = 1e3, 20
-_STEPS = 0.75 ** np.arange(24)
+_STEPS = 0.6 ** np.arange(28)
 _TIED_Q_SHARE = 0.01  # of its freedom, that a load keeps in Q while it is scaled at constant power factor
 
 
@@ -32,13 +33,15 @@ class Freedom:
     reactive: Floats
 
     @classmethod
-    def of(cls, s: Complexes, least: float, moves_p: Bools, moves_q: Bools, tied: Bools) -> "Freedom":
+    def of(cls, s: Complexes, least: float, area: Ints, moves_p: Bools, moves_q: Bools, tied: Bools) -> "Freedom":
         """A `tied` leg keeps its power factor. A leg without demand counts as having `least`."""
         p = np.maximum(np.abs(s.real), least)
         q = np.maximum(np.abs(s.imag), _LEAST_Q_SHARE * p * (np.abs(s.imag) < 0.05 * p))
         along = 1 + 1j * tied * s.imag / np.copysign(np.maximum(p, 1e-300), s.real)
-        # Each area's total is then about as uncertain as the feeder is large, which no meter is.
-        return cls(along, p * moves_p * (p @ moves_p), q * moves_q * (q @ moves_q) * np.where(tied, _TIED_Q_SHARE, 1))
+        # An area's total is then as uncertain as it is large. So a large one meets its meters, and a small one between
+        # two large flows does not take in all their noise.
+        size, reactive = (part * np.bincount(area, part)[area] for part in (p * moves_p, q * moves_q))
+        return cls(along, size, reactive * np.where(tied, _TIED_Q_SHARE, 1))
 
 
 def spread(
@@ -48,11 +51,11 @@ def spread(
     mismatch: Floats,
     sigma: Floats,
     floor: Floats | None = None,
-    wall: float = np.inf,
+    wall: Floats | None = None,
 ) -> tuple[Complexes, Bools]:
     """δ for meters that read Re(turn · shares · δ), and the legs that stop because Re δ would pass under `floor`.
 
-    Where it can be done at the cost of the others, no meter is left more than `wall` sigmas off.
+    Where it can be done at the cost of the others, no meter is left more than its `wall` of sigmas off.
     """
     n_rows, n = shares.shape
     turned, leg = shares.data * turn[owners(shares.indptr)], shares.indices
@@ -60,8 +63,9 @@ def spread(
     values = np.column_stack([(turned * freedom.along[leg]).real, -turned.imag]).ravel()
     columns = np.column_stack([2 * leg, 2 * leg + 1]).ravel()
     sparse = csr_array((values, columns, 2 * shares.indptr), shape=(n_rows, 2 * n))
-    model = sparse.toarray() if n_rows * n <= _DENSE_ENTRIES and n_rows <= _DENSE_ROWS else sparse
+    model = sparse.toarray() if n_rows * n <= min(max(_SMALL, _DENSE_FILL * shares.nnz), _LARGE) else sparse
     weight = np.column_stack([freedom.size, freedom.reactive])
+    wall = np.full(n_rows, np.inf) if wall is None else wall
     theta, stopped = np.zeros((n, 2)), np.zeros(n, dtype=bool)
     while True:
         multipliers = _multipliers((model * weight.ravel()) @ model.T, mismatch - model @ theta.ravel(), sigma, wall)
@@ -72,7 +76,7 @@ def spread(
         theta[under, 0], weight[under, 0] = floor[under], 0.0
 
 
-def _multipliers(kernel: Any, mismatch: Floats, sigma: Floats, wall: float) -> Floats:
+def _multipliers(kernel: Any, mismatch: Floats, sigma: Floats, wall: Floats) -> Floats:
     """μ. The part of a residual z that is beyond the wall costs _WALL_WEIGHT times more than z itself.
 
     That cost is convex and quadratic in pieces, so each round solves for the pieces that the last one ended on, and
@@ -81,12 +85,14 @@ def _multipliers(kernel: Any, mismatch: Floats, sigma: Floats, wall: float) -> F
 
     def solve(side: Floats) -> Floats:
         stiffness = 1 + _WALL_WEIGHT * np.abs(side)
-        target = mismatch - (np.nan_to_num(wall) * side * (1 - 1 / stiffness)) * sigma
+        target = mismatch - (np.where(side, wall, 0) * side * (1 - 1 / stiffness)) * sigma
         if isinstance(kernel, np.ndarray):
             return np.linalg.solve(kernel + np.diag(sigma**2 / stiffness), target)
         system = (kernel + diags_array(sigma**2 / stiffness)).tocsc()
         return splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve(target)
 
+    if len(sigma) <= _DENSE_ROWS and not isinstance(kernel, np.ndarray):
+        kernel = kernel.toarray()
     side = np.zeros(len(sigma))
     multipliers, whole = solve(side), True
     for _ in range(_ROUNDS):
@@ -97,6 +103,10 @@ def _multipliers(kernel: Any, mismatch: Floats, sigma: Floats, wall: float) -> F
         trials = multipliers[:, None] + (solve(side) - multipliers)[:, None] * _STEPS
         explained = kernel @ trials
         sizes = np.abs(mismatch[:, None] - explained) / sigma[:, None]
-        best = (trials * explained + sizes**2 + _WALL_WEIGHT * np.maximum(sizes - wall, 0) ** 2).sum(axis=0).argmin()
+        best = (
+            (trials * explained + sizes**2 + _WALL_WEIGHT * np.maximum(sizes - wall[:, None], 0) ** 2)
+            .sum(axis=0)
+            .argmin()
+        )
         multipliers, whole = trials[:, best], best == 0
     return multipliers

@@ -1,6 +1,7 @@
 """Which meters tell which loads."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -66,6 +67,7 @@ class Layout:
             tied,
         )
 
+    @cached_property
     def movable(self) -> Bools:
         """By flow row: whether there is a load to adjust in the area that it heads, or else anywhere behind it."""
         sees = np.abs(self.flow_shares) @ self.adjustable.astype(float) > 0

@@ -6,15 +6,13 @@ from typing import Literal
 
 import numpy as np
 
-from feedertwin.demand.adjustment import TOLERANCE_SIGMAS, Adjusted
+from feedertwin.demand.adjustment import NOISE_SIGMAS, TOLERANCE_SIGMAS, Adjusted
 from feedertwin.demand.areas import Areas
 from feedertwin.demand.layout import Layout
 from feedertwin.errors import SolveError
 from feedertwin.network.state import Branches, Devices, Voltages
-from feedertwin.numerics.arrays import Ints, ints, sum_by
+from feedertwin.numerics.arrays import Floats, Ints, ints, sum_by
 
-# Noise alone puts one meter in twenty beyond two sigmas, and nothing can be done for those that no load answers to.
-_UNMOVABLE_SIGMAS = 4.0
 _CAUSES = {
     "negative_load": "would need negative load; is there generation that the model lacks?",
     "nothing_to_adjust": "has nothing to adjust",
@@ -23,8 +21,9 @@ _CAUSES = {
 
 
 class Allocation:
-    """`status` is converged when the meters are met, and else diverged, with a `reason`.
+    """`reason` is empty when every meter is within two sigmas, and else names the meter, its area and the cause.
 
+    `status` is converged unless the iteration failed or a meter is left further off than noise explains (four sigmas).
     A scan that diverged still `has_state` unless its power flow failed: it shows the loads that came nearest. `unused`
     has the ids of the meters that the method makes no use of. Each table is made when it is first read.
     """
@@ -35,28 +34,28 @@ class Allocation:
         self.has_state = self._result is not None
         self.iterations = self._result.iterations if self._result else 0
         self.reason = str(result) if isinstance(result, SolveError) else self._judge(result)
-        self.status: Literal["converged", "diverged"] = "diverged" if self.reason else "converged"
+        met = isinstance(result, Adjusted) and result.settled and (self._sizes <= NOISE_SIGMAS).all()
+        self.status: Literal["converged", "diverged"] = "converged" if met else "diverged"
 
     def __repr__(self) -> str:
         return f"<Allocation at {self.time}: {self.status}>"
 
     def _judge(self, result: Adjusted) -> str:
-        layout, size = self._layout, np.abs(result.residual[self._compared])
-        if size.max(initial=0.0) > TOLERANCE_SIGMAS:
-            movable = np.concatenate([np.zeros(len(layout.local), dtype=bool), layout.movable()])
-            failing = np.flatnonzero(size > np.where(movable, TOLERANCE_SIGMAS, _UNMOVABLE_SIGMAS))
-            if len(failing):
-                area = np.concatenate([np.full(len(layout.local), -1), layout.partition.row])[failing]
-                # An area's fault also shows on the meters above it.
-                rank = np.isin(area, np.flatnonzero(np.isin(self._area_status, list(_CAUSES)[:2])))
-                worst = np.lexsort((size[failing], rank))[-1]
-                meter = layout.plan.meters[self._compared[failing[worst]]]
-                off = f"meter {meter.id} is {size[failing[worst]]:.1f} sigma off"
-                if area[worst] < 0:
-                    return f"{off}, and no load can be adjusted to meet it"
-                cause = _CAUSES.get(self._area_status[area[worst]], _CAUSES["unmatched"])
-                return f"{off}: the area behind {layout.partition.names[area[worst]]} {cause}"
-        return "" if result.settled else f"the loads did not settle in {result.iterations} iterations"
+        layout, sizes = self._layout, self._sizes
+        if not (sizes > TOLERANCE_SIGMAS).any():
+            return "" if result.settled else f"the loads did not settle in {result.iterations} iterations"
+        area = np.concatenate([np.full(len(layout.local), -1), layout.partition.row])
+        # An area's fault also shows on the meters above it, which are not to blame.
+        at_fault = np.isin(area, np.flatnonzero(np.isin(self._area_status, ("negative_load", "nothing_to_adjust"))))
+        worst = np.lexsort((sizes, at_fault, sizes > TOLERANCE_SIGMAS, sizes > NOISE_SIGMAS))[-1]
+        off = f"meter {layout.plan.meters[self._compared[worst]].id} is {sizes[worst]:.1f} sigma off"
+        if area[worst] < 0:
+            return f"{off}, and no load can be adjusted to meet it"
+        return f"{off}: the area behind {layout.partition.names[area[worst]]} {_CAUSES[self._area_status[area[worst]]]}"
+
+    @property
+    def _sizes(self) -> Floats:
+        return np.abs(self._adjusted.residual[self._compared])
 
     @property
     def _adjusted(self) -> Adjusted:
@@ -75,7 +74,7 @@ class Allocation:
     @property
     def objective(self) -> float | None:
         """The sum of the squared residuals, in sigmas, of the `dof` meters that were compared."""
-        return None if self._result is None else float((self._result.residual[self._compared] ** 2).sum())
+        return None if self._result is None else float((self._sizes**2).sum())
 
     @property
     def dof(self) -> int:

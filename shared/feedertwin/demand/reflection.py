@@ -19,7 +19,7 @@ from feedertwin.numerics.arrays import Bools, Complexes, Floats, Ints, ints, sum
 from feedertwin.powerflow.sweep import Sweep
 
 _TRACE = 1e-4  # of the loads: enough to hold the nodes that only loads hold
-_NOTHING = 1e-3  # of a leg's current: what magnetising and charging divert
+_NOTHING = 5e-3  # of a leg's current: what magnetising and charging divert
 _LIVE_PU = 0.3
 
 
@@ -42,10 +42,14 @@ class Reflection:
         legs, n = network.legs, network.legs.n_device_legs
         trace = legs.power.copy()
         trace[:n] = _TRACE * np.maximum(np.abs(trace[:n]), 1e-3)
-        idle = sweep.solve(circuit, trace, tolerance=np.inf).state
-        factors, coefficients = sweep.prepare(circuit, trace), probes.coefficients(circuit)
+        # A capacitor answers to every load's voltage drop. Left in, it would show each meter a little of all of them.
+        banks = (bank.id for bank in network.feeder.capacitors)
+        shunts = {name: 0.0 for name in banks if network.branch_index[name] not in network.bus_edges[0]}
+        bare = network.circuit({**circuit.settings, **shunts}) if shunts else circuit
+        idle = sweep.solve(bare, trace, tolerance=np.inf).state
+        factors = sweep.prepare(bare, trace)
         shape = 2 * len(probes.term_slot), network.size + n
-        forms = csr_array((coefficients, ints(probes.column), ints(probes.start)), shape=shape)
+        forms = csr_array((probes.coefficients(bare), ints(probes.column), ints(probes.start)), shape=shape)
         voltages, currents = forms[::2, : network.size] @ idle.x, forms[1::2].tocsr()
 
         wanted = (plan.is_power | (plan.kind == I_SIZE))[probes.term_row] & (np.abs(voltages) > _LIVE_PU)
@@ -77,7 +81,9 @@ class Reflection:
         phase = network.nodes.number[node] <= 3
         shunt = (plan.branch >= len(network.feeder.sources)) & ~np.isin(plan.branch, network.bus_edges[0])
         usable = (plan.is_power | (plan.kind == I_SIZE)) & (phase | (np.diff(ints(probes.term_start)) != 1)) & ~shunt
-        return cls(matrix, usable, local, np.where(size > _LIVE_PU, size, 1.0), node, coefficients, idle.x)
+        return cls(
+            matrix, usable, local, np.where(size > _LIVE_PU, size, 1.0), node, probes.coefficients(circuit), idle.x
+        )
 
 
 def supplied(state: State) -> Bools:
