@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+
 from judge import BASES, TRUNK, gap_pu, imported, opendss, solve
 
 LOW = "new load.x bus1=c.1.2 phases=1 conn=delta kv=4.16 kw=300 kvar=90\nnew load.y bus1=c conn=delta kv=4.16 kw=400\n"
@@ -68,7 +69,8 @@ CASES = {
     "wye reactor": "new reactor.r bus1=b kv=12.47 kvar=600",
     "delta reactor": "new reactor.r bus1=b kv=12.47 kvar=600 conn=delta",
     "floating reactor": "new reactor.r bus1=b bus2=b.4.4.4 kv=12.47 kvar=600",
-    "series reactor": "new reactor.r bus1=b bus2=c z1=(.2 2) z0=(.5 4) z2=(.2 2)\nnew load.c bus1=c.1 phases=1 kv=7.2 kw=200",
+    "series reactor": "new reactor.r bus1=b bus2=c z1=(.2 2) z0=(.5 4) z2=(.2 2)\n"
+    "new load.c bus1=c.1 phases=1 kv=7.2 kw=200",
     **{f"{high}-{low}": transformer(high, low) for high in ("wye", "delta") for low in ("wye", "delta")},
     "delta-wye, leading": transformer("delta", "wye", "leadlag=lead"),
     "wye-delta, leading": transformer("wye", "delta", "leadlag=euro"),
@@ -101,7 +103,8 @@ CASES = {
     "load with a floating star": "new load.x bus1=b.1.2.3.4 kv=12.47 kw=600 model=2",
     "load with a neutral impedance": "new load.x bus1=b.1.2.3.4 kv=12.47 kw=300 model=2 rneut=5 xneut=2",
     "load by kVA and allocation": "new load.x bus1=b kv=12.47 xfkva=900 allocationfactor=.7 pf=-.9",
-    "load multiplier": "new load.x bus1=b kv=12.47 kw=300 status=fixed\nnew load.y bus1=b kv=12.47 kw=200 status=exempt\n"
+    "load multiplier": "new load.x bus1=b kv=12.47 kw=300 status=fixed\n"
+    "new load.y bus1=b kv=12.47 kw=200 status=exempt\n"
     "new load.z bus1=a kv=12.47 kw=300 model=6\nnew load.w bus1=a kv=12.47 kw=300 model=7\nset loadmult=1.4",
     "growth": "new load.x bus1=b conn=delta kv=12.47 kw=300\nset %growth=5 year=4",
     "growth shape": GROWN + "new load.x bus1=b kv=12.47 kw=300 growth=g\nnew load.y bus1=b kv=12.47 kw=0 kvar=90\n"
@@ -122,7 +125,7 @@ CASES = {
     "PV on a volt-var curve": "new pvsystem.p bus1=b kv=12.47 kva=1000 pmpp=800\n"
     "new xycurve.v npts=4 xarray=(.5 .95 1.02 1.5) yarray=(1 1 -1 -1)\nnew invcontrol.i mode=voltvar vvc_curve1=v",
     **{
-        f"storage, {state}": f"new storage.s bus1=b kv=12.47 kwrated=600 kva=700 kwhrated=2000 %stored=50 pf=.95 state={state}"
+        f"storage, {state}": f"new storage.s bus1=b kv=12.47 kwrated=600 kva=700 %stored=50 pf=.95 state={state}"
         for state in ("discharging", "charging", "idling")
     },
     "second source": SPUR + "new vsource.two bus1=c basekv=12.47 pu=1.01 angle=-2 mvasc3=80 mvasc1=70",

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from judge import BASES, TRUNK, imported
 
 from feedertwin.errors import InputError
 from feedertwin.formats.opendss import read_opendss
+from judge import BASES, TRUNK, imported
 
 
 def write(folder, files):

@@ -2,13 +2,13 @@ from dataclasses import fields, replace
 
 import numpy as np
 import pytest
-from judge import solve, volts
 
 from feedertwin import Feeder, Line, Load, SolveError, Source, Transformer
 from feedertwin.network.network import Network
 from feedertwin.powerflow.solver import FlowSolver
 from feedertwin.simulation.generator import synthetic_feeder
 from feedertwin.simulation.published import ieee13, ieee37
+from judge import solve, volts
 
 METHODS = pytest.mark.parametrize("method", ["sweep", "newton"])
 

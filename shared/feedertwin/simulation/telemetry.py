@@ -37,7 +37,7 @@ def meter_plan(
     """
     if not 0 <= smart_share <= 1:
         raise InputError(f"smart_share must be from 0 to 1, not {smart_share}")
-    sites, rng = _Sites(Network(feeder)), np.random.default_rng(seed)
+    sites, rng = Sites(Network(feeder)), np.random.default_rng(seed)
     usual = math.sqrt(len(sites.network.nodes.bus_names))
     flows, currents, voltages = (
         math.ceil(usual / apart) if count is None else count
@@ -59,7 +59,7 @@ def meter_plan(
     return tuple(dict.fromkeys(meters))
 
 
-class _Sites:
+class Sites:
     """Where meters can go. A branch is metered at its bus on the source's side."""
 
     def __init__(self, network: Network) -> None:
