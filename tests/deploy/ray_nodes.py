@@ -22,7 +22,6 @@ if __name__ == "__main__":
             ray_client_server_port=int(port),
             include_dashboard=False,
             no_monitor=True,
-            temp_dir=folder,
             **small,
         )
         cluster.add_node(num_cpus=1, **small)
