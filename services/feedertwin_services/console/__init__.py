@@ -1,0 +1,1 @@
+"""The web console, and the same views as one file."""

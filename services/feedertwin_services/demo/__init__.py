@@ -1,0 +1,1 @@
+"""The simulated utility of `feedertwin demo`."""
