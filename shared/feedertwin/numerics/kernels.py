@@ -9,6 +9,11 @@ import numpy as np
 
 from feedertwin.numerics.arrays import Index, Values
 from feedertwin.numerics.jit import kernel
+from feedertwin.numerics.prefetch import prefetch
+
+# Panels are asked for this many numbers ahead. Large feeders outgrow the cache, and the processor foresees neither
+# half rows nor blocks that are visited backwards.
+_AHEAD = 1024
 
 
 @kernel
@@ -30,6 +35,7 @@ def factor(start: Index, border_start: Index, panel_start: Index, update: Index,
         b = np.uint32(border_start[k + 1] - border_start[k])
         width = np.uint32(m + b)
         panel = panels[panel_start[k] : panel_start[k + 1]]
+        prefetch(panel, _AHEAD, len(panel))
         for i in range(m):
             for j in range(i):
                 panel[i * width + j] = panel[j * width + i]
@@ -103,6 +109,7 @@ def solve(
     for k in range(n_blocks):
         first, edge, base = start[k], border_start[k], panel_start[k]
         m, b = np.uint32(start[k + 1] - first), np.uint32(border_start[k + 1] - edge)
+        prefetch(panels, base + _AHEAD, m * (m + b))
         for j in range(b):
             front[j] = 0.0
         for i in range(m):
@@ -116,6 +123,7 @@ def solve(
         k = n_blocks - 1 - back
         first, edge, base = start[k], border_start[k], panel_start[k]
         m, b = np.uint32(start[k + 1] - first), np.uint32(border_start[k + 1] - edge)
+        prefetch(panels, np.int64(base) - _AHEAD, m * (m + b))
         for j in range(m):
             front[j] = x[first + j]
         for j in range(b):
@@ -146,6 +154,8 @@ def invert(
         base, width = panel_start[k], np.uint32(m + b)
         end_update -= np.int64(b * (b + 1) // 2)
         at = end_update
+        prefetch(panels, np.int64(base) - _AHEAD, m * width)
+        prefetch(inverse, np.int64(base) - _AHEAD, m * width)
         for i in range(b):
             for j in range(i, b):
                 known[i * b + j] = known[j * b + i] = inverse[update[at]]
