@@ -15,11 +15,11 @@ import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.metadata import version
 from importlib.util import find_spec
-from itertools import chain
+from itertools import chain, product
 from statistics import median
 from typing import Any
 
@@ -95,10 +95,10 @@ def _ours(case: Case, state_only: bool) -> Callable[[list[Scan]], Job]:
     return lambda scans: lambda: [voltages(scan) for scan in scans]
 
 
-def _power_grid_model(case: Case, method: str, batch: bool) -> Callable[[list[Scan]], Job]:
+def _power_grid_model(case: Case, method: str, batch: bool, angles: bool) -> Callable[[list[Scan]], Job]:
     from benchmarks.peers_pgm import Peer
 
-    return partial(Peer(case).job, method=method, batch=batch)
+    return partial(Peer(case, angles=angles).job, method=method, batch=batch)
 
 
 def _pandapower(case: Case) -> Callable[[list[Scan]], Job]:
@@ -108,22 +108,26 @@ def _pandapower(case: Case) -> Callable[[list[Scan]], Job]:
 
 
 def race(case: Case) -> dict[str, Runner]:
-    """Of power-grid-model's batch and single calls, the faster is kept."""
-    runners = {name: Runner(partial(_ours, case, name == _STATE)) for name in (_STATE, _FULL)}
+    """power-grid-model runs in batch and single calls, with and without the source's angles, and is given its best."""
+    ways = {name: [Runner(partial(_ours, case, name == _STATE))] for name in (_STATE, _FULL)}
     if case.name == "balanced":
-        runners["pandapower"] = Runner(partial(_pandapower, case))
+        ways["pandapower"] = [Runner(partial(_pandapower, case))]
     else:
         for method in (_LINEAR, _NEWTON):
-            for calls in ("batch", "single"):
-                runners[f"{method}, {calls}"] = Runner(partial(_power_grid_model, case, method, calls == "batch"))
-    turns = [runner.rounds(case) for runner in runners.values()]
+            choices = product((True, False), repeat=2)
+            ways[method] = [Runner(partial(_power_grid_model, case, method, *choice)) for choice in choices]
+    turns = [runner.rounds(case) for runner in chain.from_iterable(ways.values())]
     for _ in range(_ROUNDS + 1):
         for turn in turns:
             next(turn, None)
-    best: dict[str, Runner] = {}
-    for name, runner in sorted(runners.items(), key=lambda item: np.nan_to_num(item[1].ms, nan=np.inf)):
-        best.setdefault(name.removesuffix(", batch").removesuffix(", single"), runner)
-    return {name: best[name] for name in sorted(best, key=lambda name: (name != _STATE, name))}
+    return {name: _best(runners) for name, runners in ways.items()}
+
+
+def _best(runners: list[Runner]) -> Runner:
+    """The time of the fastest, with the error of the most accurate."""
+    finished = [runner for runner in runners if not runner.failure] or runners[:1]
+    errors = min(finished, key=lambda runner: runner.error_pu).squared_errors
+    return replace(min(finished, key=lambda runner: runner.ms), squared_errors=errors)
 
 
 def _row(*cells: object) -> str:

@@ -18,6 +18,7 @@ from feedertwin.powerflow.solver import FlowSolver
 from feedertwin.simulation.telemetry import Simulator, meter_plan
 
 MASTER = PUBLIC_FEEDERS / "8500-Node" / "Master-unbal.dss"
+_SAME_PU = 1e-4
 
 
 def _ms(work: Callable[[], object]) -> float:
@@ -38,6 +39,8 @@ def power_flows(feeder: Feeder) -> tuple[float, float, float]:
         script.run(MASTER)
         for command in ("set mode=snapshot maxiterations=200 maxcontroliter=200", "solve", "set controlmode=off"):
             script.send(command)
+    # Some of the model's loads are fixed, and the load multiplier would not move those.
+    script.send("batchedit load..* status=variable")
     theirs = DSS.ActiveCircuit
     theirs.Solution.Tolerance = TOLERANCE_PU
 
@@ -49,7 +52,7 @@ def power_flows(feeder: Feeder) -> tuple[float, float, float]:
 
     def opendss(scale: float) -> None:
         theirs.Solution.LoadMult = scale
-        theirs.Solution.SolveNoControl()
+        theirs.Solution.Solve()
 
     scales = np.random.default_rng(0).normal(0.9, 0.05, 40).tolist()
     times = np.median([[_ms(partial(solve, scale)) for solve in (ours, opendss)] for scale in scales], axis=0)
@@ -57,6 +60,8 @@ def power_flows(feeder: Feeder) -> tuple[float, float, float]:
     names = [f"{nodes.bus_names[bus]}.{number}" for bus, number in zip(nodes.bus, nodes.number, strict=True)]
     found = dict(zip(names, np.abs(x), strict=False))
     gap = max(abs(found[name] - v) for name, v in zip(theirs.AllNodeNames, theirs.AllBusVmagPu, strict=True))
+    if gap > _SAME_PU:
+        raise RuntimeError(f"the two power flows are {gap:.1e} pu apart, so they did not do the same work")
     return float(times[0]), float(times[1]), float(gap)
 
 

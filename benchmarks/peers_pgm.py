@@ -16,7 +16,8 @@ _VOLTAGE, _POWER = "asym_voltage_sensor", "asym_power_sensor"
 
 
 class Peer:
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, *, angles: bool) -> None:
+        """With `angles` it is told, as we are, that the source's phases are 120° apart."""
         feeder, self._case = case.feeder, case
         self._ids: dict[str, int] = {}
         self._input: dict[str, Any] = {}
@@ -29,6 +30,8 @@ class Peer:
         for component, devices in (("asym_load", feeder.loads), ("asym_gen", feeder.generators)):
             self._add(component, {d.id: {"node": self._bus(d.bus), "status": 1, "type": 0} for d in devices})
         self._add_sensors()
+        if angles:
+            self._input[_VOLTAGE]["u_angle_measured"][0] = np.radians([0, -120, 120])
         self._model = PowerGridModel(self._input, system_frequency=_HZ)
 
     def job(self, scans: list[Scan], method: str, *, batch: bool) -> Job:
@@ -110,7 +113,6 @@ class Peer:
             side = MeasuredTerminalType.branch_from if meter.terminal == 1 else MeasuredTerminalType.branch_to
             terminals[meter.element] = MeasuredTerminalType.load if meter.element.startswith("load.") else side
         self._places = {kind: np.array(list(found.values())) for kind, found in places.items()}
-        # Giving the source's sensor its nominal angles as well makes iterative_linear two to four times slower.
         self._add(_VOLTAGE, {f"v.{bus}": {"measured_object": self._ids[bus]} for bus in places["v"]})
         read = {f"pq.{e}": self._power_sensor(e, terminals[e], np.ones(3), 1 + 1j, 1 + 1j) for e in places["p"]}
         priors = {f"prior.{device.id}": self._prior(device) for device in (*feeder.loads, *feeder.generators)}

@@ -117,7 +117,7 @@ def _short_circuit(transformer: Transformer) -> Complexes:
     for (i, j), x in zip(combinations(range(n), 2), transformer.x_pct, strict=True):
         pair = complex(transformer.windings[i].r_pct + transformer.windings[j].r_pct, x) / 100
         z[i, j] = z[j, i] = pair if abs(pair) > _LEAST_PU else 1j * _LEAST_PU
-    return np.asarray(z[0, 1:, None] + z[0, None, 1:] - z[1:, 1:]) / 2
+    return np.asarray((z[0, 1:, None] + z[0, None, 1:] - z[1:, 1:]) / 2)
 
 
 def _shunts(transformer: Transformer, coils: list[list[list[int]]]) -> list[list[complex]]:
