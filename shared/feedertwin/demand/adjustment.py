@@ -90,6 +90,7 @@ class Adjustment:
                 change = new
             s[:n] += own
         stopped &= self._floor < 0
+        assert state is not None
         return Adjusted(layout, state, self._forecast[:n], power, residual, stopped, iteration, settled)
 
     def _seen(self, turn: Complexes, change: Complexes) -> Floats:
@@ -104,12 +105,12 @@ class Adjustment:
         sigma = self._readings.sigma[rows]
         exact = np.maximum(_EXACT * sigma, _LEAST_SIGMA_SHARE * self._least_sigma)
         change = spread(shares, turn[rows], self._own, mismatch[rows], exact)[0]
-        return change, float(np.abs((turn[rows] * (shares @ change)).real / sigma).max())
+        return change, float(np.abs((turn[rows] * np.asarray(shares @ change)).real / sigma).max())
 
     def _spread(self, turn: Complexes, wanted: Floats, sigma: Floats, apart: bool) -> tuple[Complexes, Bools]:
         """All loads first move by the share that suits the meters best, which is all that a small area can know."""
         whole = self._seen(turn, self._scalable)
-        common = np.clip(wanted @ whole / max(whole @ whole, 1e-300), *_COMMON_RANGE)
+        common = np.clip(wanted @ whole / max(float(whole @ whole), 1e-300), *_COMMON_RANGE)
         centre = common * self._scalable
         bounds = () if apart else (self._floor - centre.real, np.where(self._layout.movable, _WALL_SIGMAS, np.inf))
         rows, shares = self._layout.flows, self._layout.flow_shares

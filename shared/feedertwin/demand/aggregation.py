@@ -117,7 +117,7 @@ class Demand:
         """The demand in the slot that holds `time`, for every load and for the generators that vary."""
         clock = wall_clock(time, self.feeder.time_zone)
         power, sigma_p, sigma_q, _ = self._moments(clock)
-        power, sigma_p, sigma_q = (column[self._listed] for column in (power, sigma_p, sigma_q))
+        power, sigma_p, sigma_q = power[self._listed], sigma_p[self._listed], sigma_q[self._listed]
         sigma_p, sigma_q = (
             np.where(np.isnan(sigma), _MODEL_SIGMA * np.abs(part), sigma)
             for sigma, part in ((sigma_p, power.real), (sigma_q, power.imag))
@@ -179,9 +179,9 @@ class Demand:
         power, n = self._shapes.power(_seconds(clock))[self._device], len(self._devices)
         if self._placed is None:
             return power, np.full(len(power), np.nan), np.full(len(power), np.nan), np.full(n, np.nan)
-        month, *when = self._slot(clock)
+        month, day, slot = self._slot(clock)
         sums, q_by_p, billed = self._month(month), self._curves.q_by_p, self._billed
-        mean, variance = self._curves.mean[:, *when], self._curves.std[:, *when] ** 2
+        mean, variance = self._curves.mean[:, day, slot], self._curves.std[:, day, slot] ** 2
         power = np.where(billed, sums.base @ mean + 1j * self._sign * (sums.base @ (mean * q_by_p)), power)
         sigma_p, sigma_q = np.sqrt(sums.square @ variance), np.sqrt(sums.square @ (variance * q_by_p**2))
         # Only a customer on several phases makes them move together.
@@ -193,7 +193,7 @@ class Demand:
 
     @cached_property
     def _listed(self) -> Bools:
-        return self._billed | (self._sign > 0) | self._shapes.varies[self._device]
+        return np.asarray(self._billed | (self._sign > 0) | self._shapes.varies[self._device])
 
     @cached_property
     def _labels(self) -> tuple[Values, Values]:

@@ -49,7 +49,7 @@ class Customers:
             raise InputError(f"customers need at least one row, and 1 or {MONTHS} values of kwh in each")
         energy = energy.reshape(n, -1)
         known = ~np.isnan(energy).all(axis=0) | np.isnan(energy).all()
-        wrong = (~((energy >= 0) & (energy < np.inf)) & known).any(axis=1)
+        wrong = np.asarray((~((energy >= 0) & (energy < np.inf)) & known).any(axis=1))
         refuse(_WHAT, wrong, "kwh", "the energy must be finite and not negative; generation has the class pvsystem")
         self.__dict__.update(
             ids=np.array(ids, dtype=object),

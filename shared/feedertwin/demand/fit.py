@@ -41,7 +41,7 @@ class Freedom:
         # An area's total is then as uncertain as it is large. So a large one meets its meters, and a small one between
         # two large flows does not take in all their noise.
         size, reactive = (part * np.bincount(area, part)[area] for part in (p * moves_p, q * moves_q))
-        return cls(along, size, reactive * np.where(tied, _TIED_Q_SHARE, 1))
+        return cls(np.asarray(along), size, reactive * np.where(tied, _TIED_Q_SHARE, 1))
 
 
 def spread(

@@ -70,6 +70,6 @@ class Layout:
     @cached_property
     def movable(self) -> Bools:
         """By flow row: whether there is a load to adjust in the area that it heads, or else anywhere behind it."""
-        sees = np.abs(self.flow_shares) @ self.adjustable.astype(float) > 0
+        sees = abs(self.flow_shares) @ self.adjustable.astype(float) > 0
         has_loads = np.isin(self.partition.row, self.partition.leg[self.adjustable])
         return np.asarray(sees & (has_loads | (self.partition.row < 0)))

@@ -1,6 +1,7 @@
 """Puts customers on the legs of the feeder's loads, and lists those that fit nowhere."""
 
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -125,5 +126,11 @@ def _device(site: Site, solar: bool, used: Bools, p_kw: float, q_kvar: float) ->
     if not solar:
         return replace(load, nodes=nodes, p_kw=p_kw, q_kvar=q_kvar, shape=None)
     shared = {field.name: getattr(load, field.name) for field in fields(Device)}
-    own = {"nodes": nodes, "p_kw": p_kw, "q_kvar": -q_kvar + 0.0, "model": "constant_power", "shape": None}
+    own: dict[str, Any] = {
+        "nodes": nodes,
+        "p_kw": p_kw,
+        "q_kvar": -q_kvar + 0.0,
+        "model": "constant_power",
+        "shape": None,
+    }
     return Generator(**shared | own, kind="pvsystem", v_min_pu=0.7, v_max_pu=1.3)

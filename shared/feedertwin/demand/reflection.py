@@ -50,21 +50,21 @@ class Reflection:
         factors = sweep.prepare(bare, trace)
         shape = 2 * len(probes.term_slot), network.size + n
         forms = csr_array((probes.coefficients(bare), ints(probes.column), ints(probes.start)), shape=shape)
-        voltages, currents = forms[::2, : network.size] @ idle.x, forms[1::2].tocsr()
+        voltages, currents = np.asarray(forms[::2, : network.size] @ idle.x), forms[1::2].tocsr()
 
         wanted = (plan.is_power | (plan.kind == I_SIZE))[probes.term_row] & (np.abs(voltages) > _LIVE_PU)
         direct = currents[:, network.size :].tocoo()
         terms, seen, shares = [ints(direct.row)], [ints(direct.col)], [direct.data.astype(complex)]
         solved: dict[int, tuple[Ints, Complexes]] = {}
-        for term in np.flatnonzero(wanted & (probes.term_slot >= 0)).tolist():
-            if (slot := int(probes.term_slot[term])) not in solved:
-                right, own = np.zeros(network.size, complex), slice(*currents.indptr[term : term + 2])
+        for on_branch in np.flatnonzero(wanted & (probes.term_slot >= 0)).tolist():
+            if (slot := int(probes.term_slot[on_branch])) not in solved:
+                right, own = np.zeros(network.size, complex), slice(*currents.indptr[on_branch : on_branch + 2])
                 np.add.at(right, currents.indices[own], currents.data[own])
                 adjoint = np.append(factors.solve(right), 0.0)  # the last place is the ground
                 share = adjoint[legs.tail[:n]] - adjoint[legs.head[:n]]
                 found = np.flatnonzero(np.abs(share) > _NOTHING)
                 solved[slot] = found, share[found]
-            terms.append(np.full(len(solved[slot][0]), term))
+            terms.append(np.full(len(solved[slot][0]), on_branch))
             seen.append(solved[slot][0])
             shares.append(solved[slot][1])
         term, leg, share = np.concatenate(terms), np.concatenate(seen), np.concatenate(shares)

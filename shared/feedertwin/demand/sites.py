@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from feedertwin.network.elements import Connection, Load, Transformer, Winding
+from feedertwin.network.elements import Capacitor, Connection, Line, Load, Reactor, Transformer, Winding
 from feedertwin.network.feeder import Feeder
 from feedertwin.network.nodes import NodeIndex
 from feedertwin.network.windings import winding_volts
@@ -104,7 +104,7 @@ class Sites:
     def _behind(self, secondaries: list[str]) -> set[str]:
         """By voltage level rather than by a tree, so that a secondary grid with several supplies ends at them."""
         feeder, index = self.feeder, self._nodes.bus_index
-        series = (*feeder.lines, *feeder.reactors, *feeder.capacitors)
+        series: list[Line | Reactor | Capacitor] = [*feeder.lines, *feeder.reactors, *feeder.capacitors]
         pairs = [(branch.bus1, branch.bus2) for branch in series if branch.bus2 and branch.closed]
         steps = []
         for unit in feeder.transformers:

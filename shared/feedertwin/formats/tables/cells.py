@@ -28,7 +28,7 @@ def text(cell: Any) -> str:
     cell = cell.strip(_PADDING)
     if cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS):
         cell = cell[1:]
-    return str(cell if cell.isascii() else unicodedata.normalize("NFC", cell))
+    return str(cell if cell.isascii() else unicodedata.normalize("NFC", cell).replace("\xa0", " "))
 
 
 def _plain(cell: str) -> str:

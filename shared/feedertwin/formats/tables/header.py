@@ -51,12 +51,14 @@ def find_header(path: Path, sources: list[Source], layouts: Sequence[Layout]) ->
     nearest: tuple[int, int, Layout, list[str]] = (0, 0, layouts[0], [])
     failures: list[InputError] = []
     filled = False
+    ours = [name for layout in layouts for name in (*layout.required, *layout.optional, *layout.any_of)]
+    spelt = {name.replace("_", " "): name for name in ours} | {name: name for name in ours}
     for source in sources:
         try:
             for row, cells in enumerate(islice(source.rows(), SEARCHED_ROWS), 1):
                 if len(cells) > LIMIT_COLUMNS:
                     raise InputError(f"{path} row {row}: {len(cells):,} columns, and the limit is {LIMIT_COLUMNS:,}")
-                names = [column_name(cell) for cell in cells]
+                names = [spelt.get(name, name) for name in map(column_name, cells)]
                 known, filled = set(names), filled or any(names)
                 if fitting := [layout for layout in layouts if not layout.missing(known)]:
                     found.append(Header(source, fitting[0], row, [text(cell) for cell in cells], names))

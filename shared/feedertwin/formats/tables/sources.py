@@ -1,5 +1,6 @@
 """Rows of cells from delimited text, workbooks and Parquet. A cell is text, or a value of the format's own types."""
 
+import codecs
 import csv
 import re
 import zipfile
@@ -23,7 +24,16 @@ LIMIT_COLUMNS = 100_000
 _LIMIT_LINE = 1 << 24
 _PARQUET_CELLS = 1_000_000  # read at a time
 _END = "\uffff"  # a last line of our own: a quote that is never closed swallows it
+_MIXED = "feedertwin.windows-1252"
 _PACKED = {b"\x1f\x8b": "gzip", b"7z\xbc\xaf": "7-Zip", b"Rar!": "RAR", b"%PDF": "PDF"}
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_MIXED, _as_windows_1252)
 
 
 @dataclass(frozen=True)
@@ -51,14 +61,14 @@ def sources(path: Path, encoding: str | None) -> list[Source]:
     for mark, kind in _PACKED.items():
         if start.startswith(mark):
             raise InputError(f"{path} is a {kind} file; give the table as CSV, .xlsx or Parquet")
-    encoding = encoding or encoding_of(path)
-    return [
-        Source(partial(_text, path, encoding, mark), mark, "", encoding, partial(_has_lines, path)) for mark in ",;\t|"
-    ]
+    found = encoding or encoding_of(path)
+    # Files edited on two systems hold both, and Windows-1252 is hardly ever valid UTF-8 by chance.
+    codec = "" if found == "cp1252" and not encoding else found
+    return [Source(partial(_text, path, codec, mark), mark, "", found, partial(_has_lines, path)) for mark in ",;\t|"]
 
 
 def _text(path: Path, encoding: str, delimiter: str) -> Iterator[Row]:
-    with path.open(encoding=encoding, errors="replace", newline="") as file:
+    with path.open(encoding=encoding or "utf-8", errors="replace" if encoding else _MIXED, newline="") as file:
         reader = csv.reader(
             chain(iter(partial(file.readline, _LIMIT_LINE), ""), [_END]), delimiter=delimiter, skipinitialspace=True
         )
