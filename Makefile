@@ -26,7 +26,7 @@ lint: install ## Check style, types, layers and the API's contract
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/buf lint proto
+	$(BIN)/buf lint
 	$(BIN)/python proto/generate.py --check
 
 bench: $(BENCH)/.peers ## Run the benchmarks, beside the peers (ARGS=peers)
