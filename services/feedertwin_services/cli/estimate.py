@@ -2,8 +2,9 @@
 
 import argparse
 from collections import Counter
-from contextlib import ExitStack
 from dataclasses import fields
+from functools import cache
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from feedertwin.errors import InputError
@@ -15,6 +16,8 @@ from feedertwin_services.cli.summary import print_state
 if TYPE_CHECKING:
     from feedertwin.formats.output import TableWriter
     from feedertwin.monitoring.estimate import Estimate
+    from feedertwin.network.feeder import Feeder
+    from feedertwin_services.console.report import Report
 
 _TABLES = "scans", "voltages", "branches", "devices", "residuals", "generation", "findings", "violations"
 _LISTED = 10
@@ -39,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     common.add_limits_argument(parser)
     common.add_output_arguments(parser)
+    parser.add_argument("--report", type=Path, metavar="FILE.html", help="also write the console's views as one page")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -64,19 +68,28 @@ def run(args: argparse.Namespace) -> int:
         limits=args.limits,
     )
     scans, tally = load_scans(args, estimator._network), _Tally()
-    with ExitStack() as stack:
-        writer = stack.enter_context(TableWriter(args.out, tables)) if args.out else None
-        if writer:
-            _declare(writer, tables)
+    with TableWriter(args.out, tables) as writer:
+        report = _report(estimator._network.feeder, args.report) if args.report else None
+        _declare(writer, tables)
         for scan in common.progress(scans, len(scans), "Estimating"):
             estimate = estimator.estimate(scan, state_only=args.state_only)
             tally.add(estimate)
-            if writer:
-                _write(writer, tables, estimate)
+            _write(writer, tables, estimate)
+            if report:
+                report.add(estimate)
+    if report:
+        report.write()
     tally.print(feeder.name)
     return int(tally.statuses.keys() != {"converged"})
 
 
+def _report(feeder: "Feeder", path: Path) -> "Report":
+    from feedertwin_services.console.report import Report
+
+    return Report(feeder, path)
+
+
+@cache
 def _columns() -> dict[str, list[str]]:
     from feedertwin.diagnosis.findings import Finding
     from feedertwin.diagnosis.reports import Generation, Residuals

@@ -35,10 +35,9 @@ def run(args: argparse.Namespace) -> int:
     from feedertwin.monitoring.flow import power_flow
 
     flow = power_flow(feeder, method=args.method, settings=settings, limits=args.limits)
-    if args.out:
-        with TableWriter(args.out, tables) as writer:
-            for name in tables:
-                writer.write(name, getattr(flow, name).columns())
+    with TableWriter(args.out, tables) as writer:
+        for name in tables:
+            writer.write(name, getattr(flow, name).columns())
     steps = f"{flow.iterations} iteration{'s' * (flow.iterations > 1)}"
     print(f"{common.printable(feeder.name)}: {len(flow.voltages):,} nodes solved in {steps}")
     print_state(flow)
