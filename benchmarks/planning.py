@@ -129,7 +129,7 @@ def screening_error(feeder: Feeder, scenarios: list[Scenario]) -> str:
     scenarios = scenarios[:: max(len(scenarios) // 8, 1)]
     errors = screen_scenarios(feeder, scenarios, confirm=len(scenarios)).error_pu
     if np.isnan(errors).all():
-        return "none"
+        return "no real value" if len(errors) else "no open line"
     return f"{np.nanmax(errors):.4f}" + (
         f", {np.isnan(errors).sum()} with no real value" if np.isnan(errors).any() else ""
     )

@@ -123,6 +123,13 @@ def test_an_open_switch_leaves_a_dead_part_that_needs_no_meter():
         assert found.redundancy.row("v:bus.b:a")["irrelevant"]
 
 
+def test_a_neutral_is_as_observable_as_its_bus():
+    line = Line("wires", bus1="s", bus2="a", nodes1=(1, 2, 3, 0), nodes2=(1, 2, 3, 4), r_ohm=1.0, x_ohm=1.0)
+    model = feeder("", "", lines=[line], loads=[Load("a", bus="a", neutral=4, p_kw=100)])
+    for meters, status in ((HEAD, "unobservable"), (HEAD + on("p q", "load.a"), "observable")):
+        assert observe(model, meters, pseudo=False).islands.row("a", "n")["status"] == status
+
+
 def test_a_declared_generator_is_known_and_a_pv_system_is_not():
     meters = HEAD + on("p q", "load.a")
     units = [Generator("g", bus="a", p_kw=50, kind=kind) for kind in ("generator", "pvsystem")]

@@ -16,6 +16,9 @@ from feedertwin.powerflow.solver import FlowSolver
 from feedertwin.simulation.generator import synthetic_feeder
 from feedertwin.simulation.published import ieee13, ieee37
 
+# The largest errors in tables 5 to 9, 12 and 13 of Soares (2022).
+PUBLISHED = {"bus22_a": 1.485e-4, "bus22_b": 1.312e-4, "bus22_c": 1.305e-4, "bus22_d": 1.107e-4, "bus22_e": 7.686e-5}
+PUBLISHED |= {"bus141_f": 2.8084e-3, "bus141_g": 2.5065e-3}
 KV = 11.0
 WIDE = {"v_min_pu": 0.01, "v_max_pu": 2.0}
 
@@ -69,7 +72,7 @@ def test_uncoupled_networks_give_equations_12_16_and_17(seed):
     assert voltages.v_pu == pytest.approx(expected[voltages.bus.astype(int)], abs=1e-8)
 
 
-@pytest.mark.parametrize(("name", "published"), [("bus22_a", 1.485e-4), ("bus141_f", 2.8084e-3)])
+@pytest.mark.parametrize(("name", "published"), PUBLISHED.items())
 def test_the_largest_errors_are_the_dissertations(shared, name, published):
     folder = shared / "feeders/studies/single_step"
     voltages = power_flow(read_model(folder / f"{name}.dss"), method="single-step").voltages

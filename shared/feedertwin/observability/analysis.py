@@ -170,7 +170,6 @@ def _lone_currents(metering: Metering, rows: Ints) -> list[bool]:
 
 
 def _islands(flat: FlatStart, extent: Extent) -> Islands:
-    fed = flat.circuit.reach.fed | (np.abs(flat.point[: flat.n_nodes]) > LIVE_PU)
-    island = extent.island * fed
-    status = np.where(fed, np.where(island > 0, "observable", "unobservable"), "dead").astype(object)
+    island = extent.island
+    status = np.where(flat.supplied, np.where(island > 0, "observable", "unobservable"), "dead").astype(object)
     return Islands(*flat.network.nodes.labels, island, status, extent.angle & (island > 0))

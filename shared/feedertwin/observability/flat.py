@@ -149,6 +149,13 @@ class FlatStart:
         return self._solve(np.append(np.zeros(legs.n_device_legs), emf))
 
     @cached_property
+    def supplied(self) -> Bools:
+        """By node. A neutral has no voltage to show it, so it is supplied if its bus is."""
+        nodes, reach = self.network.nodes, self.circuit.reach
+        phase = reach.fed | (np.abs(self.point[: self.n_nodes]) > LIVE_PU)
+        return np.asarray(phase | (reach.live & (nodes.number > 3) & np.isin(nodes.bus, nodes.bus[phase])))
+
+    @cached_property
     def leg_direction(self) -> Complexes:
         """The direction of each leg's voltage; 0 where it has none."""
         n = self.network.legs.n_device_legs

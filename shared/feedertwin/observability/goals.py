@@ -11,6 +11,7 @@ from feedertwin.estimation.plan import Plan
 from feedertwin.estimation.telemetry import Meter
 from feedertwin.numerics.arrays import Floats, Ints
 from feedertwin.numerics.sparse import Sparse
+from feedertwin.observability.analysis import Restoration
 from feedertwin.observability.linearised import Linearised
 
 GoalName = Literal["voltage", "redundancy", "generators"]
@@ -86,8 +87,10 @@ def make_goal(name: GoalName, model: Linearised, read: Ints) -> Spread | Exposur
     return Exposure(rows, np.clip(sigma**2 * posterior.weight[read], _UNCHECKED, 1.0))
 
 
-def gaps(model: Linearised) -> Spread:
-    """The parameters that have no prior. Each direction among them that no meter sees has a variance of 1."""
-    tableau, vague = model.tableau, np.flatnonzero(model.problem.prior.vague[: model.tableau.parameters.offset])
-    rows = sparse.eye_array(tableau.n_w, format="csr")[tableau.n_x + vague]
-    return Spread(rows, model.posterior.theta_variance[vague])
+def gaps(model: Linearised, missing: Restoration) -> Spread:
+    """The measurements that observability lacks. Each counts alike, however wide it is."""
+    points = zip(missing.kind, missing.element, missing.phase, strict=True)
+    rows = model.rows(Plan(model.metering.network, tuple(Meter(str(k), *point) for k, point in enumerate(points))))[0]
+    width = np.sqrt(((rows @ model.samples(_WATCHED, np.random.default_rng(0)).T) ** 2).mean(axis=1))
+    # The widths are rough, so the variances are put safely above 1. Only what a site removes decides its rank.
+    return Spread(sparse.diags_array(1 / np.maximum(width, 1e-12)) @ rows, np.full(len(width), 4.0))

@@ -168,7 +168,7 @@ class _Search:
             if not self._sites:
                 return
             if blind:
-                target = gaps(model)
+                target = gaps(model, found.restoration)
             elif self._goal == "redundancy" and len(critical):
                 target = make_goal(self._goal, model, critical)
             greedy = Greedy(model, target, self._candidates, self._sizes)

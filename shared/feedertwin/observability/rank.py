@@ -80,7 +80,7 @@ def find_extent(jacobian: FlatJacobian, qr: SparseQR) -> Extent:
     # A neutral has no angle of its own, and goes with its bus.
     by_bus = np.zeros(len(network.bus_rank), np.int64)
     np.maximum.at(by_bus, network.nodes.bus, island)
-    island = np.where(phase, island, by_bus[network.nodes.bus] * (magnitude & flat.circuit.reach.fed))
+    island = np.where(phase, island, by_bus[network.nodes.bus] * (magnitude & flat.supplied))
 
     dark, what = np.flatnonzero(~(magnitude & angle)), "voltage at"
     if not len(dark):
