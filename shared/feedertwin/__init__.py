@@ -1,20 +1,29 @@
 """Feedertwin: a real-time digital twin of electric distribution feeders.
 
-The names in `__all__` are the public surface, and are kept from release to release. All else is private.
+The names in `__all__`, and the generated stubs in `feedertwin.api.v1`, are the public surface. They are kept from
+release to release. All else is private.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from feedertwin.api.client import Client, ServiceError
+    from feedertwin.demand.aggregation import Demand
+    from feedertwin.demand.allocation import LoadEstimator
+    from feedertwin.demand.curves import Curves
+    from feedertwin.demand.customers import Customers
     from feedertwin.diagnosis.findings import Finding
     from feedertwin.errors import FeedertwinError, InputError, SolveError
     from feedertwin.estimation.telemetry import Meter, Scan
+    from feedertwin.formats.billing import read_curves, read_customers
     from feedertwin.formats.measurements import read_scans
     from feedertwin.formats.models import read_model, write_model
     from feedertwin.monitoring.estimate import Estimate
     from feedertwin.monitoring.estimator import Estimator
     from feedertwin.monitoring.flow import PowerFlow, power_flow
+    from feedertwin.monitoring.scenarios import Scenario
+    from feedertwin.monitoring.screening import screen_scenarios
     from feedertwin.network.elements import (
         Bus,
         Capacitor,
@@ -28,24 +37,44 @@ if TYPE_CHECKING:
         Winding,
     )
     from feedertwin.network.feeder import Feeder
+    from feedertwin.observability.analysis import observe
+    from feedertwin.observability.placement import place_meters
+    from feedertwin.simulation.generator import synthetic_feeder
+    from feedertwin.simulation.published import ieee13, ieee37
 
 # Each name is imported when it is first used, so that the command line starts at once.
 _MODULES = {
+    "api.client": "Client ServiceError",
+    "demand.aggregation": "Demand",
+    "demand.allocation": "LoadEstimator",
+    "demand.curves": "Curves",
+    "demand.customers": "Customers",
     "diagnosis.findings": "Finding",
     "errors": "FeedertwinError InputError SolveError",
     "estimation.telemetry": "Meter Scan",
+    "formats.billing": "read_curves read_customers",
     "formats.measurements": "read_scans",
     "formats.models": "read_model write_model",
     "monitoring.estimate": "Estimate",
     "monitoring.estimator": "Estimator",
     "monitoring.flow": "PowerFlow power_flow",
+    "monitoring.scenarios": "Scenario",
+    "monitoring.screening": "screen_scenarios",
     "network.elements": "Bus Capacitor Generator Line Load Reactor Shape Source Transformer Winding",
     "network.feeder": "Feeder",
+    "observability.analysis": "observe",
+    "observability.placement": "place_meters",
+    "simulation.generator": "synthetic_feeder",
+    "simulation.published": "ieee13 ieee37",
 }
 
 __all__ = [
     "Bus",
     "Capacitor",
+    "Client",
+    "Curves",
+    "Customers",
+    "Demand",
     "Estimate",
     "Estimator",
     "Feeder",
@@ -55,18 +84,29 @@ __all__ = [
     "InputError",
     "Line",
     "Load",
+    "LoadEstimator",
     "Meter",
     "PowerFlow",
     "Reactor",
     "Scan",
+    "Scenario",
+    "ServiceError",
     "Shape",
     "SolveError",
     "Source",
     "Transformer",
     "Winding",
+    "ieee13",
+    "ieee37",
+    "observe",
+    "place_meters",
     "power_flow",
+    "read_curves",
+    "read_customers",
     "read_model",
     "read_scans",
+    "screen_scenarios",
+    "synthetic_feeder",
     "write_model",
 ]
 
