@@ -100,6 +100,7 @@ class Cycle:
             draft.conditions.append(alarms.unsolved_alarm(summary.reason))
         if estimate.status != "diverged":
             _add_state(twin, estimate, inputs, draft)
+        twin.estimator._rest()
 
     def _alarms(self, draft: _Draft, inputs: Inputs) -> list[Event]:
         summary, previous = draft.summary, inputs.previous

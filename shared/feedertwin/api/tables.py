@@ -1,6 +1,7 @@
 """The library's tables to the API's columns, and back to arrays."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ def columns(table: Message) -> dict[str, NDArray[Any]]:
     return found
 
 
+@np.errstate(over="ignore")
 def fill_table(table: Message, given: Mapping[str, NDArray[Any]]) -> None:
     """Copy the columns that the message has a field for. A meter's `id` is the API's `point_id`."""
     packed: list[bytes] = []
@@ -35,8 +37,7 @@ def fill_table(table: Message, given: Mapping[str, NDArray[Any]]) -> None:
             continue
         if field.type == FieldDescriptor.TYPE_FLOAT:
             # A packed field's wire form is the array's own bytes, so no Python object is made for any number.
-            with np.errstate(over="ignore"):
-                data = column.astype("<f4").tobytes()
+            data = column.astype("<f4").tobytes()
             packed += _varint(field.number << 3 | _LENGTH_DELIMITED), _varint(len(data)), data
         elif field.enum_type:
             getattr(table, field.name).extend(map(enums.numbers(field.enum_type).__getitem__, column.tolist()))
@@ -46,5 +47,6 @@ def fill_table(table: Message, given: Mapping[str, NDArray[Any]]) -> None:
     table.MergeFromString(b"".join(packed))
 
 
+@lru_cache(4096)
 def _varint(number: int) -> bytes:
     return bytes([number]) if number < 0x80 else bytes([number & 0x7F | 0x80]) + _varint(number >> 7)

@@ -35,7 +35,8 @@ class Evidence:
         self.testable = solution.problem.used & (share > _CRITICAL)
         self.meter_gain = self.testable * solution.multiplier**2 / np.maximum(posterior.weight, 1e-300)
         self._declared = declared_units(posterior)
-        self.generators = [unit for unit in releases.releases(posterior, self._declared) if unit.dof > 0.5]
+        self.units = {unit.group: unit for unit in releases.releases(posterior, self._declared)}
+        self.generators = [unit for unit in self.units.values() if unit.dof > 0.5]
         customer = on_customer(plan)
         if not isinstance(prices, Prices):
             counts = np.where(customer, COUNTS_AS["customer"], np.where(share < _WEAK, COUNTS_AS["weak"], 1.0))

@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feedertwin.diagnosis import releases
 from feedertwin.diagnosis.causes import PRIOR, detectable
 from feedertwin.diagnosis.search import Diagnosis
 from feedertwin.estimation.points import TOTAL
 from feedertwin.estimation.priors import DECLARED, METERED
 from feedertwin.network.state import Table
-from feedertwin.numerics.arrays import Bools, Floats, Values, ints
+from feedertwin.numerics.arrays import Bools, Floats, Values
 
 _USELESS_SIGMAS = 100.0
 
@@ -125,7 +124,7 @@ def _verdict(diagnosis: Diagnosis, device: int) -> tuple[str, float]:
     wide = np.abs(block[:, own].diagonal()) * ratio[own]
     direction = 1 / (len(legs) * wide)
     precision = float(direction @ known[own, own] @ direction)
-    dof = len(covariance) if concluded else releases.releases(evidence.posterior, ints([device]))[0].dof
+    dof = len(covariance) if concluded else evidence.units[device].dof
     price = concluded[0].price if concluded else evidence.generator_price(dof)
     smallest = detectable(price, dof) / np.sqrt(precision) if precision * wide.sum() ** 2 > 1e-3 else np.inf
     if concluded:

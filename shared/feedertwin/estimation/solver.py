@@ -146,6 +146,12 @@ class Solver:
             self._factor(solution.problem, solution.point, False)
             self._exact_for = solution
 
+    def rest(self) -> None:
+        """Give back the memory of the factors, and of the power flow that a cold start needs."""
+        self._factored = self._exact_for = None
+        self.tableau.factors.discard()
+        self._flows.rest()
+
     def _factor(self, problem: Problem, point: Point, curved: bool) -> None:
         self._factored = self._exact_for = None
         self.tableau.factor(problem, point, curved)

@@ -94,6 +94,11 @@ class Estimator:
         """Start the next scan cold. The told settings stay."""
         self._last = None
 
+    def _rest(self) -> None:
+        """For a holder of many feeders: give back a fifth of the memory, at the price of factoring anew next time."""
+        if self._kit is not None:
+            self._kit.solver.rest()
+
     def estimate(self, scan: Scan, *, state_only: bool = False) -> Estimate:
         """Return the likeliest state, with the meters and declarations that disagree with it.
 

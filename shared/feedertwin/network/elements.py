@@ -4,7 +4,8 @@ A bus has numbered nodes, as in OpenDSS: 1, 2, 3 and 4 are phases a, b, c and th
 Matrices have one row and one column for each conductor; a plain number stands for that value on the diagonal.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from functools import cache
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -28,9 +29,15 @@ VoltageModel = Literal[
 _MUTABLE = (list, np.ndarray)
 
 
+@cache
+def _field_names(cls: Any) -> tuple[str, ...]:
+    return tuple(each.name for each in fields(cls))
+
+
 def _normalise(element: Any, n_conductors: int = 0, *matrices: str) -> None:
     """Turn lists and arrays into tuples, so that elements compare equal, hash, and cannot change."""
-    for name, value in vars(element).items():
+    for name in _field_names(element.__class__):
+        value = getattr(element, name)
         if isinstance(value, _MUTABLE) and name not in matrices:
             object.__setattr__(element, name, tuple(value.tolist() if isinstance(value, np.ndarray) else value))
     for name in matrices:
@@ -42,10 +49,13 @@ def _normalise(element: Any, n_conductors: int = 0, *matrices: str) -> None:
             matrix = np.diag(np.full(n_conductors, matrix))
         if matrix.shape != (n_conductors, n_conductors):
             raise InputError(f"{element.id}: {name} must be a number or a {n_conductors} × {n_conductors} matrix")
-        object.__setattr__(element, name, tuple(map(tuple, matrix.tolist())))
+        # Equal entries share one object, because a monitor holds a great many matrices.
+        shared = {0.0: 0.0}
+        rows = tuple(tuple(map(shared.setdefault, row, row)) for row in matrix.tolist())
+        object.__setattr__(element, name, rows)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Element:
     name: str
 
@@ -60,7 +70,7 @@ class Element:
         _normalise(self)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, slots=True)
 class Bus(Element):
     """A bus. It needs listing only to give it coordinates, or a base other than the one its supply implies."""
 
@@ -71,7 +81,7 @@ class Bus(Element):
     y: float | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, slots=True)
 class Source(Element):
     """A balanced voltage behind an impedance. `kv` is line to line, or across the source if it has one phase."""
 
@@ -91,7 +101,7 @@ class Source(Element):
         _normalise(self, len(self.nodes), "r_ohm", "x_ohm")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, slots=True)
 class Line(Element):
     """A line, cable or switch, as a π section with totals for its whole length.
 
@@ -120,7 +130,7 @@ class Line(Element):
         _normalise(self, len(self.nodes1), "r_ohm", "x_ohm", "b_us")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, slots=True)
 class Reactor(Element):
     """An impedance. Without `bus2` it is a shunt, to `nodes2` of its own bus or else to the ground."""
 
@@ -139,7 +149,7 @@ class Reactor(Element):
         _normalise(self, len(self.nodes1), "r_ohm", "x_ohm")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, slots=True)
 class Capacitor(Element):
     """A bank of equal units, unit k lying between nodes1[k] and nodes2[k], with `unit_kv` across each.
 
@@ -167,7 +177,7 @@ def _default_far_end(element: Reactor | Capacitor) -> None:
         object.__setattr__(element, "nodes2", element.nodes1 if element.bus2 else (0,) * len(element.nodes1))
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, slots=True)
 class Winding:
     """One side of a transformer. `kv` is line to line, or across the winding on a single-phase unit.
 
@@ -193,7 +203,7 @@ class Winding:
         _normalise(self)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, slots=True)
 class Transformer(Element):
     """A transformer or a regulator: one with a `regulated_winding`, counted from 1.
 
@@ -221,7 +231,7 @@ class Transformer(Element):
         return (self.regulated_winding or 2) - 1
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, slots=True)
 class Device(Element):
     """Power shared equally among two-terminal legs.
 
@@ -247,7 +257,7 @@ class Device(Element):
         return [*zip(self.nodes, self.nodes[1:], strict=False), *closing]
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, slots=True)
 class Load(Device):
     """A consumer. Outside `v_min_pu` to `v_max_pu` it behaves as an impedance, as in OpenDSS.
 
@@ -266,7 +276,7 @@ class Load(Device):
     cutoff_pu: float = 0.0
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, slots=True)
 class Generator(Device):
     """A generator, PV system or battery, positive when producing.
 
@@ -286,7 +296,7 @@ class Generator(Device):
         return f"{self.kind}.{self.name}".lower()
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, slots=True)
 class Shape(Element):
     """A day of multipliers for a device's power, in equal slots from midnight. `q` defaults to `p`."""
 

@@ -11,7 +11,7 @@ import numpy as np
 from feedertwin.network.legs import EMF
 from feedertwin.network.network import Circuit, Network
 from feedertwin.network.nodes import GROUND
-from feedertwin.numerics.arrays import Complexes, Floats, Index, Ints, index, ints, row_pointers
+from feedertwin.numerics.arrays import Complexes, Floats, Index, Ints, Values, index, ints, row_pointers
 from feedertwin.numerics.jit import kernel
 
 _BY_VOLTAGE, _BY_POWER = 0, 2
@@ -42,7 +42,7 @@ class LegJacobian:
     # The same entries in Kirchhoff's equations: ± a real or imaginary part.
     rows: Index
     part: Index
-    sign: Floats
+    sign: Values
 
     @classmethod
     def build(cls, network: Network, loading_leg: Ints, loading_column: Ints) -> "LegJacobian":
@@ -65,7 +65,7 @@ class LegJacobian:
             loading_at=ints(np.argsort(order)[2 * len(nodes) :]),
             rows=index((2 * node[:, None] + [0, 1]).ravel()),
             part=index((2 * entry[:, None] + [0, 1]).ravel()),
-            sign=np.repeat([1.0, -1.0], [2 * len(leg), 2 * len(at_tail)]),
+            sign=np.repeat(np.array([1, -1], np.int8), [2 * len(leg), 2 * len(at_tail)]),
         )
 
     @property

@@ -1,6 +1,7 @@
 """Checks that turn a broken model into one clear message."""
 
 import math
+from dataclasses import fields
 from functools import cache
 from numbers import Integral, Real
 from types import UnionType
@@ -61,13 +62,13 @@ def _hints(cls: type) -> dict[str, tuple[Any, bool]]:
     for name, hint in get_type_hints(cls).items():
         options = get_args(hint) if get_origin(hint) in (Union, UnionType) else (hint,)
         hints[name] = options[0], type(None) in options
-    return hints
+    return {field.name: hints[field.name] for field in fields(cls)}
 
 
 def _check_fields(element: Element | Winding) -> str | None:
     hints = _hints(type(element))  # type: ignore[arg-type]
-    for name, value in vars(element).items():
-        hint, optional = hints[name]
+    for name, (hint, optional) in hints.items():
+        value = getattr(element, name)
         if value is None and optional:
             continue
         if problem := _check_value(hint, value):

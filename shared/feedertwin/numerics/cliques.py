@@ -39,8 +39,8 @@ class Cliques:
 
 def blocks(structure: Structure, unknowns: Ints) -> Index:
     """Locations [G, k, k] of the blocks among unknowns [G, k]."""
-    rows, columns = np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None, :])
-    return structure.locate(rows.ravel(), columns.ravel()).reshape(rows.shape)
+    n, k = unknowns.shape
+    return structure.locate(unknowns.repeat(k), unknowns.repeat(k, axis=0).ravel()).reshape(n, k, k)
 
 
 @kernel

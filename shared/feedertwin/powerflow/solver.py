@@ -17,8 +17,15 @@ ExactMethod = Literal["auto", "sweep", "newton"]
 class FlowSolver:
     def __init__(self, network: Network) -> None:
         self.network = network
-        self.sweep = Sweep(network)
         self.control = VoltageControl.of(network)
+
+    @cached_property
+    def sweep(self) -> Sweep:
+        return Sweep(self.network)
+
+    def rest(self) -> None:
+        """Forget the sweep, which is built again when it is next needed."""
+        vars(self).pop("sweep", None)
 
     @cached_property
     def _newton(self) -> Newton:
