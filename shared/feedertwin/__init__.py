@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from feedertwin.monitoring.estimate import Estimate
     from feedertwin.monitoring.estimator import Estimator
     from feedertwin.monitoring.flow import PowerFlow, power_flow
-    from feedertwin.monitoring.scenarios import Scenario
+    from feedertwin.monitoring.scenarios import Scenario, generation_scenarios, switching_scenarios
     from feedertwin.monitoring.screening import screen_scenarios
     from feedertwin.network.elements import (
         Bus,
@@ -58,7 +58,7 @@ _MODULES = {
     "monitoring.estimate": "Estimate",
     "monitoring.estimator": "Estimator",
     "monitoring.flow": "PowerFlow power_flow",
-    "monitoring.scenarios": "Scenario",
+    "monitoring.scenarios": "Scenario generation_scenarios switching_scenarios",
     "monitoring.screening": "screen_scenarios",
     "network.elements": "Bus Capacitor Generator Line Load Reactor Shape Source Transformer Winding",
     "network.feeder": "Feeder",
@@ -96,6 +96,7 @@ __all__ = [
     "Source",
     "Transformer",
     "Winding",
+    "generation_scenarios",
     "ieee13",
     "ieee37",
     "observe",
@@ -106,6 +107,7 @@ __all__ = [
     "read_model",
     "read_scans",
     "screen_scenarios",
+    "switching_scenarios",
     "synthetic_feeder",
     "write_model",
 ]

@@ -51,6 +51,22 @@ def add_limits_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--limits", choices=choices, default="ansi", help="whose voltage limits apply (ansi)")
 
 
+def add_set_argument(parser: argparse.ArgumentParser) -> None:
+    purpose = "a tap, or a status: 1 closed, 0 open"
+    parser.add_argument("--set", action="append", default=[], metavar="ELEMENT=VALUE", help=purpose)
+
+
+def settings_of(args: argparse.Namespace) -> dict[str, float]:
+    settings = {}
+    for text in args.set:
+        element, _, value = text.rpartition("=")
+        try:
+            settings[element.strip()] = float(value)
+        except ValueError:
+            raise InputError(f"--set {text}: write an element and a number, such as line.671692=0") from None
+    return settings
+
+
 def load_model(args: argparse.Namespace, meanwhile: str | None = None) -> "Feeder":
     """`meanwhile` names a module to import while OpenDSS, in its own process, reads the model."""
     from feedertwin.formats.models import read_model

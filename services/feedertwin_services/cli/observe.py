@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from feedertwin_services.cli import common
-from feedertwin_services.cli.powerflow import _setting
 from feedertwin_services.cli.tables import add_dialect_arguments, dialect_of
 
 if TYPE_CHECKING:
@@ -18,23 +17,13 @@ _TABLES = "redundancy", "restoration", "islands"
 _SHOWN = 10
 
 
-def add_settings_argument(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--set", action="append", default=[], metavar="ELEMENT=VALUE", help="a tap, or a status: 1 closed, 0 open"
-    )
-
-
-def settings_of(args: argparse.Namespace) -> dict[str, float]:
-    return dict(map(_setting, args.set))
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_model_arguments(parser)
     parser.add_argument(
         "measurements", type=Path, metavar="MEASUREMENTS", help="the meters; values and sigmas may be empty"
     )
     parser.add_argument("--no-pseudo", action="store_true", help="count only the meters, and no load priors")
-    add_settings_argument(parser)
+    common.add_set_argument(parser)
     add_dialect_arguments(parser)
     common.add_output_arguments(parser)
 
@@ -48,7 +37,7 @@ def load_plan(args: argparse.Namespace, module: str) -> "tuple[Feeder, Scan]":
 
 
 def run(args: argparse.Namespace) -> int:
-    tables, settings = common.chosen_tables(args, _TABLES), settings_of(args)
+    tables, settings = common.chosen_tables(args, _TABLES), common.settings_of(args)
     feeder, plan = load_plan(args, "feedertwin.observability.analysis")
 
     from feedertwin.formats.output import TableWriter

@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    tables, settings = common.chosen_tables(args, _TABLES), observe.settings_of(args)
+    tables, settings = common.chosen_tables(args, _TABLES), common.settings_of(args)
     feeder, plan = observe.load_plan(args, "feedertwin.observability.placement")
 
     from feedertwin.formats.measurements import read_meters

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from feedertwin.errors import InputError
-from feedertwin_services.cli import common, observe
+from feedertwin_services.cli import common
 
 if TYPE_CHECKING:
     from feedertwin.monitoring.scenarios import Scenario
@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--load-scale", type=_numbers, default=[], metavar="A,B", help="try everything at each multiple of the load"
     )
     parser.add_argument("--confirm", type=int, default=5, metavar="N", help="solve the N worst exactly (5)")
-    observe.add_settings_argument(parser)
+    common.add_set_argument(parser)
     common.add_limits_argument(parser)
     common.add_output_arguments(parser)
 
@@ -50,7 +50,7 @@ def _scenarios(args: argparse.Namespace, feeder: "Feeder", settings: dict[str, f
 
 
 def run(args: argparse.Namespace) -> int:
-    tables, settings = common.chosen_tables(args, ("screening",)), observe.settings_of(args)
+    tables, settings = common.chosen_tables(args, ("screening",)), common.settings_of(args)
     if args.at and not args.generation_kw:
         raise InputError("--at needs --generation-kw")
     if not (args.switching or args.generation_kw or args.load_scale):
