@@ -109,6 +109,6 @@ spec:
           args: [feedertwin, serve, console]
           ports: [{ name: https, containerPort: 8080 }]
           resources: { requests: { cpu: 100m, memory: 256Mi }, limits: { memory: 1Gi } }
-          startupProbe: { tcpSocket: { port: https }, periodSeconds: 2, failureThreshold: 60 }
-          readinessProbe: { tcpSocket: { port: https }, periodSeconds: 5 }
-          livenessProbe: { tcpSocket: { port: https }, periodSeconds: 10, failureThreshold: 6 }
+          startupProbe: { httpGet: &health { path: /healthz, port: https, scheme: HTTPS }, periodSeconds: 2, failureThreshold: 60 }
+          readinessProbe: { httpGet: *health, periodSeconds: 5 }
+          livenessProbe: { httpGet: *health, periodSeconds: 10, failureThreshold: 6 }

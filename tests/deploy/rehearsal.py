@@ -129,11 +129,7 @@ def _end(process):
     family = []
     with contextlib.suppress(psutil.NoSuchProcess):
         family = psutil.Process(process.pid).children(recursive=True)
-    process.stdin.close()
-    process.terminate()
-    with contextlib.suppress(subprocess.TimeoutExpired):
-        process.wait(20)
     for member in (process, *family):
         with contextlib.suppress(psutil.NoSuchProcess):
             member.kill()
-    process.wait()
+    process.communicate()

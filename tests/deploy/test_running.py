@@ -87,11 +87,13 @@ def test_redis_is_ready_and_demands_its_password(cluster):
     assert "NOAUTH" in run(*command, env={}, status=1)
 
 
-def test_console_serves_its_page_over_tls(cluster):
+def test_console_answers_its_probe_with_the_services_certificate(cluster):
+    probe = container(cluster.pods["console"])["readinessProbe"]["httpGet"]
+    assert probe["scheme"] == "HTTPS"
     context = ssl.create_default_context(cadata=cluster.data("Secret", "authority")["ca.crt"])
-    plain = cluster.wait(lambda: socket.create_connection(("127.0.0.1", cluster.port("console", "https")), 10))
+    plain = cluster.wait(lambda: socket.create_connection(("127.0.0.1", cluster.port("console", probe["port"])), 10))
     with plain, context.wrap_socket(plain, server_hostname="console.feedertwin.svc") as secure:
-        secure.sendall(b"GET / HTTP/1.1\r\nHost: 127.0.0.1\r\nConnection: close\r\n\r\n")
+        secure.sendall(f"GET {probe['path']} HTTP/1.1\r\nHost: console\r\nConnection: close\r\n\r\n".encode())
         assert secure.recv(100).split()[1] == b"200"
 
 
