@@ -47,10 +47,10 @@ class Names:
     codes: Ints
 
     @classmethod
-    def of(cls, what: str, column: str, names: Sequence[str | None], length: int) -> Self:
+    def of(cls, what: str, column: str, names: Sequence[str | None] | Values, length: int) -> Self:
         if isinstance(names, str) or len(names) != length:
             raise InputError(f"{what}: {column} needs one name for each of the {length:,} rows")
-        given, codes = factorise(list(names))
+        given, codes = factorise(names.tolist() if isinstance(names, np.ndarray) else names)
         distinct, merged = factorise(["" if name is None else str(name).strip().lower() for name in given])
         return cls(distinct, merged[codes])
 

@@ -36,10 +36,10 @@ class Customers:
 
     def __init__(
         self,
-        ids: Sequence[str],
-        elements: Sequence[str],
-        classes: Sequence[str],
-        phases: Sequence[str | None],
+        ids: Sequence[str] | Values,
+        elements: Sequence[str] | Values,
+        classes: Sequence[str] | Values,
+        phases: Sequence[str | None] | Values,
         kwh: ArrayLike,
         active: ArrayLike | None = None,
     ) -> None:
@@ -70,7 +70,7 @@ class Customers:
 
     def check_ids(self) -> None:
         """Raise if an id comes twice, since its energy would count twice."""
-        ids = [str(name).lower() for name in self.ids.tolist()]
+        ids = list(map(str.lower, map(str, self.ids.tolist())))
         if len(set(ids)) < len(ids):
             first: dict[str, int] = {}
             for place, name in enumerate(ids):

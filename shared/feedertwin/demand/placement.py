@@ -93,8 +93,17 @@ def place(feeder: Feeder, customers: Customers, curves: Curves) -> Placement:
     order = [d.id for d in (*loads, *generators)]
     first_leg = dict(zip(order, pointers([len(devices[name]._legs) for name in order]).tolist(), strict=False))
     leg = ints([first_leg[name] for name in elements])[device] + (used.cumsum(axis=1) - 1)[device, position]
-    feeder = replace(feeder, loads=loads, generators=generators)
-    return Placement(feeder, elements, row, leg, curve[row], parts, len(gone), unplaced)
+    return Placement(
+        _with_devices(feeder, loads, generators), elements, row, leg, curve[row], parts, len(gone), unplaced
+    )
+
+
+def _with_devices(feeder: Feeder, loads: tuple[Load, ...], generators: tuple[Generator, ...]) -> Feeder:
+    """`replace` would check every element again, which takes longer than all the rest. Ours are valid as made."""
+    changed = Feeder.__new__(Feeder)
+    vars(changed).update({field.name: getattr(feeder, field.name) for field in fields(Feeder)})
+    vars(changed).update(loads=loads, generators=generators)
+    return changed
 
 
 def _mask(phases: str) -> int:

@@ -30,20 +30,17 @@ def read_customers(table: TableFile) -> Customers:
     where, what, _ = table.layout.required
     solar = what == "pot_inst"
     table.numeric = [name for name in (*ENERGIES, "pot_inst") if name in table]
-    columns: tuple[list[str], ...] = [], [], [], []
-    energies, active, mended = [], [], Counter[str]()
+    parts, mended = [], Counter[str]()
     for batch in table.batches():
-        places = batch.convert(where, ("bus.{}" if where == "pac" else "{}").format).tolist()
-        classes = [SOLAR] * len(batch) if solar else batch.text(what)
+        places = batch.convert(where, ("bus.{}" if where == "pac" else "{}").format)
+        classes = np.full(len(batch), SOLAR, dtype=object) if solar else batch.names(what)
         # X is the other half of a centre-tapped secondary.
-        phases = batch.convert("fas_con", lambda word: "" if "x" in word.lower() else word).tolist()
-        for column, part in zip(columns, (batch.text("cod_id"), places, classes, phases), strict=True):
-            column += part
-        energies.append(_energies(batch, solar, mended))
-        active.append(batch.convert("sit_ativ", lambda word: word.lower() != "ds"))
+        phases = batch.convert("fas_con", lambda word: "" if "x" in word.lower() else word)
+        active = batch.convert("sit_ativ", lambda word: word.lower() != "ds")
+        ids = np.array(batch.text("cod_id"), dtype=object)
+        parts.append([ids, places, classes, phases, _energies(batch, solar, mended), active])
     table.notes += [f"{table.path}: {count:,} {text}" for text, count in mended.items() if count]
-    ids, elements, classes, phases = columns
-    return Customers(ids, elements, classes, phases, np.concatenate(energies), np.concatenate(active))
+    return Customers(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _energies(batch: Batch, solar: bool, mended: Counter[str]) -> Floats:

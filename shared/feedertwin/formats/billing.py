@@ -42,16 +42,18 @@ def read_customers(*paths: str | PathLike[str], dialect: Dialect | None = None, 
 
 
 def _customers(table: TableFile) -> Customers:
-    columns: dict[str, list[str]] = {name: [] for name in _CUSTOMERS.required[:4]}
-    rows, kwh = [], []
-    for batch in table.batches():
-        for name, column in columns.items():
-            column += batch.text(name)
-        rows.append(batch.rows)
-        kwh.append(batch.numbers("kwh"))
-    with _in_rows(table, np.concatenate(rows)):
-        ids, elements, classes, phases = columns.values()
-        customers = Customers(ids, elements, classes, phases, np.concatenate(kwh))
+    parts = [
+        [
+            batch.rows,
+            np.array(batch.text("id"), dtype=object),
+            *map(batch.names, _CUSTOMERS.required[1:4]),
+            batch.numbers("kwh"),
+        ]
+        for batch in table.batches()
+    ]
+    rows, ids, elements, classes, phases, kwh = map(np.concatenate, zip(*parts, strict=True))
+    with _in_rows(table, rows):
+        customers = Customers(ids, elements, classes, phases, kwh)
         customers.check_ids()
     return customers
 
@@ -62,7 +64,7 @@ def read_curves(path: str | PathLike[str], *, dialect: Dialect | None = None, no
     ours, parts = table.layout is _CURVES, []
     table.numeric = ["mean", "std", "power_factor"] if ours else bdgd.POWERS
     for batch in table.batches():
-        labels = [batch.rows, *(np.array(batch.text(name), dtype=object) for name in table.layout.required[:2])]
+        labels = [batch.rows, *map(batch.names, table.layout.required[:2])]
         if ours:
             spread = (batch.numbers(name, optional=True) for name in _CURVES.optional)
             parts.append([*labels, batch.convert("time", clock_seconds), batch.numbers("mean"), *spread])

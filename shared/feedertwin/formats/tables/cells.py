@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
@@ -29,6 +30,16 @@ def text(cell: Any) -> str:
     if cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS):
         cell = cell[1:]
     return str(cell if cell.isascii() else unicodedata.normalize("NFC", cell).replace("\xa0", " "))
+
+
+def texts(column: list[Any]) -> list[str]:
+    """`text` of each cell, and quickly where there is nothing but padding to remove."""
+    with suppress(TypeError):
+        joined = "".join(column)
+        if joined.isascii() and joined.isprintable() and "'" not in joined:
+            return list(map(str.strip, column)) if " " in joined else column
+    clean = {cell: text(cell) for cell in set(column)}
+    return list(map(clean.__getitem__, column))
 
 
 def _plain(cell: str) -> str:

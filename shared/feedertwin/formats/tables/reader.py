@@ -17,7 +17,7 @@ from feedertwin.formats.tables import cells
 from feedertwin.formats.tables.dialect import Dialect
 from feedertwin.formats.tables.header import Layout, find_header
 from feedertwin.formats.tables.sources import Row, ends_mid_line, sources
-from feedertwin.numerics.arrays import Bools, Floats, Ints
+from feedertwin.numerics.arrays import Bools, Floats, Ints, Values
 from feedertwin.numerics.labels import factorise
 
 _BATCH_CELLS = 100_000
@@ -85,9 +85,8 @@ class TableFile:
             numbers, keep = first + np.arange(len(rows)), np.ones(len(rows), dtype=bool)
             first += len(rows)
             odd = {"", header.cells[key]}
-            if set(map(len, rows)) != {width} or any(
-                (word := cells.text(cell)) in odd or word[0] == "#" for cell in set(map(itemgetter(key), rows))
-            ):
+            keys = cells.texts(list(map(itemgetter(key), rows))) if set(map(len, rows)) == {width} else [""]
+            if not odd.isdisjoint(keys) or "\n#" in "\n".join(["", *keys]):
                 for place, row in enumerate(rows):
                     if len(row) != width or (word := cells.text(row[key])) in odd or word[0] == "#":
                         rows[place] = self._mend(row, int(numbers[place]))
@@ -172,11 +171,14 @@ class Batch:
         return list(map(itemgetter(self.table._place[name]), self._cells))
 
     def text(self, name: str) -> list[str]:
-        found = self.cells(name)
-        clean = {cell: cells.text(cell) for cell in set(found)}
-        return list(map(clean.__getitem__, found))
+        return cells.texts(self.cells(name))
 
-    def convert(self, name: str, parse: Callable[[str], Any]) -> np.ndarray[Any, Any]:
+    def names(self, name: str) -> Values:
+        """Text that repeats, to be kept: each distinct one is held once, where the garbage collector need not look."""
+        distinct, codes = factorise(self.text(name))
+        return np.array(distinct, dtype=object)[codes]
+
+    def convert(self, name: str, parse: Callable[[str], Any]) -> Values:
         """Apply `parse` once to each distinct text. Its ValueError becomes an error at the first row that has it."""
         distinct, codes = factorise(self.text(name))
         parsed = []
