@@ -7,7 +7,7 @@ import threading
 import time
 import urllib.error
 import urllib.request
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -49,6 +49,14 @@ def until(condition, what="the condition", patience_s=PATIENCE_S):
                 raise
         time.sleep(0.05)
     pytest.fail(f"{what} did not come about in {patience_s} s")
+
+
+def living(processes):
+    def lives(process):
+        with suppress(psutil.Error):
+            return process.is_running() and process.status() != "zombie"
+
+    return list(filter(lives, processes))
 
 
 def code_of(error):

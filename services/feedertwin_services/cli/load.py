@@ -67,7 +67,8 @@ def _put(client: "Client", feeder_id: str, model: "Feeder", args: argparse.Names
     from feedertwin.api.model import to_message
     from feedertwin.api.v1 import topology_service_pb2 as api
 
-    options = api.FeederOptions(simulated=args.simulated, limits=args.limits and f"LIMITS_{args.limits.upper()}")
+    limits = api.Limits.Value(f"LIMITS_{(args.limits or 'unspecified').upper()}")
+    options = api.FeederOptions(simulated=args.simulated, limits=limits)
     if not args.update:
         try:
             return client.create_feeder(feeder_id, model, display_name=args.name, options=options)

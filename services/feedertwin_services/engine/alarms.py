@@ -22,7 +22,7 @@ from feedertwin.api.v1.results_pb2 import (
 )
 from feedertwin.diagnosis.violations import Violations
 
-_Key = tuple[int, str]
+_Key = tuple[AlarmKind.ValueType, str]
 _KINDS: dict[str, Any] = enums.numbers(AlarmKind.DESCRIPTOR)
 # A value that sits on its limit is as often over as under it. Between these two probabilities nothing changes.
 _RAISING, _HOLDING = 0.9, 0.1
@@ -68,7 +68,7 @@ class Debouncer:
         self._missed = {key: self._missed.get(key, 0) + (not is_blind) for key in alarms if key not in shown}
         events = []
         for key, alarm in shown.items():
-            alarm.kind, alarm.subject = key  # type: ignore[assignment]
+            alarm.kind, alarm.subject = key
             if key in alarms:
                 alarm.raise_time.CopyFrom(alarms[key].raise_time)
                 alarms[key] = alarm

@@ -10,6 +10,7 @@ import secrets
 import shutil
 import signal
 import site
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -18,6 +19,7 @@ from urllib.parse import urlsplit
 
 from feedertwin_services.runtime.settings import Settings
 
+_log = logging.getLogger(__name__)
 NAMESPACE = "feedertwin"
 _MOST_EMBEDDED_WORKERS = 8
 _OBJECT_STORE_BYTES = 80 << 20  # Ray's least; only the replies of large studies pass through it
@@ -83,6 +85,7 @@ def _embedded(settings: Settings, scratch: Path) -> Iterator[str]:
 
     available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     cluster: Any = Cluster(enable_token_auth=True)
+    ending = threading.Event()
     try:
         cluster.add_node(
             num_cpus=settings.workers or min(available, _MOST_EMBEDDED_WORKERS),
@@ -92,8 +95,19 @@ def _embedded(settings: Settings, scratch: Path) -> Iterator[str]:
             no_monitor=True,
             dashboard_agent_listen_port=0,
         )
+        threading.Thread(target=_watch, args=(cluster.head_node, ending), daemon=True).start()
         yield cluster.address
     finally:
+        ending.set()
         if cluster.head_node is not None:
             cluster.head_node.kill_all_processes(check_alive=False, allow_graceful=False, wait=True)
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _watch(node: Any, ending: threading.Event) -> None:
+    """Ray does not restart its own core, and its driver would wait a minute for it. The supervisor starts all anew."""
+    while not ending.wait(0.25):
+        dead = {"gcs_server", "raylet"} & {kind for kind, _ in node.dead_processes()}
+        if dead and not ending.is_set():
+            _log.error("the embedded Ray has died", extra={"processes": sorted(dead)})
+            os.kill(os.getpid(), signal.SIGKILL)

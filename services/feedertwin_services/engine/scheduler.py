@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import secrets
 import threading
 import time
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 _TICK_S = 0.25
 _REVIEW_S = 30.0
+_STUCK_S = 120.0
 _CPUS_PER_NODE = 1e-6  # what a feeder is taken to cost until it is seen to cost more: 10 ms for 1,000 nodes in 10 s
 _TOLERATED_CPUS = 0.25  # a gap between two workers' loads that is not worth any rebuilding
 
@@ -31,12 +33,18 @@ class _Lease:
 
     def __init__(self, store: Store, stopping: threading.Event) -> None:
         self.name, self.held, self.lost = secrets.token_hex(8), threading.Event(), False
+        self.used = time.monotonic()
         self._store, self._stopping = store, stopping
         self._thread = threading.Thread(target=self._renew, daemon=True)
         self._thread.start()
 
     def _renew(self) -> None:
         while not self._stopping.is_set() and not self.lost:
+            if not self.held.is_set():
+                self.used = time.monotonic()
+            elif time.monotonic() - self.used > _STUCK_S:
+                _log.error("the scheduler is stuck on Ray, and gives way")
+                os._exit(1)
             with contextlib.suppress(StoreError):
                 if self._store.roster.lead(self.name):
                     self.held.set()
@@ -95,6 +103,7 @@ def _lead(settings: Settings, store: Store, lease: _Lease, stopping: threading.E
     pool, tasks = Pool(theirs, settings.workers, relay), Tasks(store.studies, theirs, settings.max_studies, relay)
     spreader = _Spreader(store, lease.name)
     while not stopping.is_set() and not lease.lost:
+        lease.used = time.monotonic()
         try:
             spreader.step(_working(store, pool))
             tasks.work(pool.nodes, _TICK_S)

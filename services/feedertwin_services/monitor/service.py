@@ -147,9 +147,9 @@ class Monitor(Service, MonitorServiceServicer):
         sent: dict[str, tuple[tuple[int, int], str]] = {}
         with self._hub.inbox(request.feeder_ids, self._meters.skipped.inc) as inbox:
             self._check_ids(request.feeder_ids)
-            context.send_initial_metadata(())
             for summary in self._store.results.fleet()[0]:
                 inbox.put(summary)
+            context.send_initial_metadata(())
             while True:
                 self._check_open(context)
                 if snapshot := self._next(inbox, view, sent, request.labels_once):

@@ -164,7 +164,9 @@ class Platform:
                 elif child.restart_at is None and (status := child.process.poll()) is not None:
                     _end_session(child.process)
                     steady = now - child.started > _STEADY_S
-                    child.failures = 0 if steady else child.failures + (status > 0)
+                    # While an outside Ray is away, the monitor must go on taking readings in.
+                    excused = steady or (child.name == "scheduler" and self.settings.ray_address)
+                    child.failures = 0 if excused else child.failures + (status > 0)
                     if status == REFUSED or child.failures >= _MOST_FAILURES:
                         self._failure = f"{child.name} cannot run; {self.settings.log_file or 'the log'} says why"
                     child.pause_s = 0.1 if steady else min(2 * child.pause_s + 0.1, _LONGEST_PAUSE_S)

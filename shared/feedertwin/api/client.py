@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import grpc
 from google.protobuf.field_mask_pb2 import FieldMask
 
-from feedertwin.api import model, telemetry
+from feedertwin.api import model, tables, telemetry
 from feedertwin.api.v1 import demand_service_pb2_grpc as demand_grpc
 from feedertwin.api.v1 import load_estimator_service_pb2_grpc as load_estimator_grpc
 from feedertwin.api.v1 import monitor_service_pb2 as monitor
@@ -100,11 +100,14 @@ class _Defaults(
     def intercept_unary_unary(self, continuation: Any, details: Any, request: Any) -> Any:
         return continuation(self._details(details, self._timeout_s), request)
 
+    def intercept_stream_unary(self, continuation: Any, details: Any, request: Any) -> Any:
+        return continuation(self._details(details, self._timeout_s), request)
+
     def intercept_unary_stream(self, continuation: Any, details: Any, request: Any) -> Any:
         return continuation(self._details(details, None), request)
 
-    intercept_stream_unary = intercept_unary_unary
-    intercept_stream_stream = intercept_unary_stream
+    def intercept_stream_stream(self, continuation: Any, details: Any, request: Any) -> Any:
+        return continuation(self._details(details, None), request)
 
 
 class Client:
@@ -114,6 +117,8 @@ class Client:
     `load_estimator`, `monitor` and `observability`, which carry the token and the deadline too. `addresses` has
     HOST:PORT for the services, by those names, that are not on `host` at their usual ports.
     """
+
+    columns = staticmethod(tables.columns)
 
     def __init__(
         self,

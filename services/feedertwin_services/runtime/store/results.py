@@ -122,7 +122,7 @@ class Results:
         if in_trend:
             trend.CopyFrom(summary)
             for name in ("alarms", "feeder_id", "display_name", "reason"):
-                trend.ClearField(name)  # type: ignore[arg-type]
+                trend.ClearField(name)
         fields = {**dict.fromkeys(PARTS, b""), **outcome.parts, "layout": outcome.layout.encode()}
         if f"{LABELLED[0]}.labels" in fields:
             fields["labelled"] = fields["layout"]
