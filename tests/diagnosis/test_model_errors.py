@@ -1,8 +1,8 @@
 import pytest
 
-from feedertwin import Estimator, Source
+from feedertwin import Estimator, Scan, Source, synthetic_feeder
 from feedertwin.simulation.published import ieee13
-from feedertwin.simulation.telemetry import Simulator
+from feedertwin.simulation.telemetry import Simulator, meter_plan
 from scans import KV, draw, feeder, line, load, meters, named, switch
 
 PLAN_13 = meters(
@@ -83,3 +83,19 @@ def test_a_finding_clears_when_the_fault_does():
     simulator, estimator = Simulator(model, PLAN, seed=2), Estimator(model)
     counts = [len(estimator.estimate(simulator.draw(settings={"line.sw": on}).scan).findings) for on in (1, 0, 0, 1)]
     assert counts == [0, 1, 1, 0]
+
+
+@pytest.mark.parametrize("state_only", [False, True])
+def test_a_blackout_that_no_switch_explains_is_not_shown_as_a_healthy_feeder(state_only):
+    estimate = Estimator(ieee13()).estimate(Scan(PLAN_13, [0.0] * len(PLAN_13)), state_only=state_only)
+    assert (estimate.status, estimate.findings) == ("diverged", ())
+    assert "the supply is off" in estimate.reason
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_outage_behind_any_switch_of_a_generated_feeder_is_named(seed):
+    model = synthetic_feeder(500, seed=seed)
+    simulator, estimator = Simulator(model, meter_plan(model, smart_share=0.3), seed=seed), Estimator(model)
+    for switch_id in (line.id for line in model.lines if line.is_switch and line.closed):
+        findings = estimator.estimate(simulator.draw(settings={switch_id: 0}).scan).findings
+        assert [switch_id in (f.subject, *f.alternatives) for f in findings if f.kind == "wrong_status"] == [True]

@@ -9,7 +9,8 @@ from feedertwin.numerics.arrays import Ints
 
 _VOLTAGE_SHARE = 0.3
 _TIMES_THE_LOAD = 20.0
-_NEGATIVE_SIGMAS = 5.0
+_CLEAR_SIGMAS = 5.0
+_NEARLY_ALL = 0.8
 
 
 def screen(problem: Problem, start: Solution) -> Ints:
@@ -20,5 +21,19 @@ def screen(problem: Problem, start: Solution) -> Ints:
     is_current = plan.kind == I_SIZE
     wrong = (plan.kind == V) & (np.abs(value - h) > _VOLTAGE_SHARE * np.maximum(h, 1.0))
     wrong |= (plan.is_power | is_current) & (np.abs(value) > _TIMES_THE_LOAD * (whole + np.abs(h)))
-    wrong |= is_current & (value < -_NEGATIVE_SIGMAS * problem.sigma)
+    wrong |= is_current & (value < -_CLEAR_SIGMAS * problem.sigma)
     return np.flatnonzero((wrong & problem.used)[: len(plan.meters)])
+
+
+def blackout(read: Problem, solution: Solution) -> str | None:
+    """Why a solution must not be shown, if it is a healthy state reached by rejecting meters that all read nothing."""
+    plan = solution.tableau.plan
+    volts = np.flatnonzero((read.used & (plan.kind == V))[: len(plan.meters)])
+    dark = np.count_nonzero(~solution.problem.used[volts] & (read.value[volts] < _VOLTAGE_SHARE))
+    if dark < 2 or dark < _NEARLY_ALL * len(volts):
+        return None
+    flows = read.used & (plan.is_power | (plan.kind == I_SIZE))
+    flowing = np.abs(read.value[flows]) > _CLEAR_SIGMAS * read.sigma[flows]
+    if flowing.sum() > (1 - _NEARLY_ALL) * len(flowing):
+        return None
+    return f"{dark} of {len(volts)} voltages read nothing and no flow is seen: the supply is off, or they are not in V"

@@ -10,6 +10,8 @@ A switch changes the network too much for a linear test to decide, so these only
 """
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,9 +24,33 @@ from feedertwin.network.network import Circuit
 from feedertwin.numerics.arrays import Bools, Floats, Ints, ints
 
 _ALIVE_PU, _ALIVE_SIGMAS = 0.3, 5.0
+_ODD_SIGMAS = 3.0
 _LEAST_SHARE = 0.4  # of a spur's current that the meters must miss
 _PARTNERS = 4
 _NESTED = 4
+
+
+_Trial = tuple[float, list[tuple[int, float]]]  # a gain, and switches with their new states
+
+
+@dataclass(frozen=True, eq=False)
+class _Witnesses:
+    """By bus, how many meters lie behind it. One on a branch lies at the branch's far end."""
+
+    alive: Floats  # that read something
+    dark: Floats  # that read nothing
+    missed: Floats  # that read nothing, although the rest says that they should
+    carrying: Ints  # the branches whose own meters read something
+
+    @classmethod
+    def hear(cls, posterior: Posterior, read: Problem) -> "_Witnesses":
+        plan, solution, tree = posterior.tableau.plan, posterior.solution, posterior.solution.problem.circuit.tree
+        tells = read.used & (plan.is_power | (plan.kind == V) | (plan.kind == I_SIZE))
+        something = np.abs(read.value) > np.where(plan.kind == V, _ALIVE_PU, _ALIVE_SIGMAS * read.sigma)
+        odd = ~solution.problem.used | (solution.multiplier**2 > _ODD_SIGMAS**2 * posterior.weight)
+        bus = tree.far_end(plan.branch, plan.bus)
+        alive, dark, missed = (tree.sum_behind(bus[tells & rows]) for rows in (something, ~something, odd & ~something))
+        return cls(alive, dark, missed, plan.branch[tells & something & (plan.kind != V)])
 
 
 class Switches:
@@ -50,55 +76,60 @@ class Switches:
         """`read` is the problem with every reading in use. A move that must be tried has an infinite gain."""
         if not len(self._branch):
             return []
-        state, plan = posterior.solution.state, self.tableau.plan
-        circuit, tree = state.circuit, state.circuit.tree
-        closed = circuit.closed[self._branch]
-        far = np.where(tree.parent[self._buses[:, 0]] == self._buses[:, 1], self._buses[:, 0], self._buses[:, 1])
-        looped = self._looped(circuit, far)
-        size = np.where(plan.kind == V, _ALIVE_PU, _ALIVE_SIGMAS * read.sigma)
-        tells = read.used & (plan.is_power | (plan.kind == V) | (plan.kind == I_SIZE))
-        alive, dark = (self._counts(circuit, tells & ((np.abs(read.value) > size) == on)) for on in (True, False))
-        carrying = tells & (np.abs(read.value) > size)
-        no_volts = self._counts(circuit, tells & (plan.kind == V) & (read.value <= size))
-        legs = circuit.network.legs
-        buses, mean = circuit.network.device_bus[legs.device], read.prior.mean[: legs.n_device_legs]
-        demand = tree.sum_behind(buses, mean.real) + 1j * tree.sum_behind(buses, mean.imag)
+        circuit, witnesses = posterior.solution.problem.circuit, _Witnesses.hear(posterior, read)
+        near_first = circuit.tree.parent[self._buses[:, 0]] != self._buses[:, 1]
+        far = np.where(near_first, self._buses[:, 1], self._buses[:, 0])
+        trials = [*self._openings(posterior, read, witnesses, far), *self._closings(posterior, witnesses, far)]
         price = prices.of(weight=SWITCH)
+        return [
+            Move(
+                tuple(Cause(SETTING, int(self._branch[k]), value) for k, value in changes),
+                gain,
+                (price,) * len(changes),
+            )
+            for gain, changes in trials
+        ]
 
-        def move(gain: float, *changes: tuple[int, float]) -> Move:
-            causes = tuple(Cause(SETTING, int(self._branch[k]), value) for k, value in changes)
-            return Move(causes, gain, (price,) * len(causes))
-
-        moves, silent = [], []
-        for k, ends in enumerate(self._ends):
-            live = circuit.reach.fed[ends].any(axis=1)
-            if closed[k] and live.all() and looped[k]:
-                moves.append(move(self._freed(posterior, self._currents[k])[0], (k, 0.0)))
-            elif closed[k] and live.all() and alive[far[k]] <= dark[far[k]]:
-                gain = self._unloaded(posterior, ends[int(self._buses[k, 1] == far[k])], demand[far[k]])
-                if no_volts[far[k]] or (dark[far[k]] and not alive[far[k]]):
-                    silent.append((-dark[far[k]], -gain, k))
+    def _openings(self, posterior: Posterior, read: Problem, witnesses: "_Witnesses", far: Ints) -> Iterator[_Trial]:
+        circuit, legs = posterior.solution.problem.circuit, self.tableau.network.legs
+        buses, mean = circuit.network.device_bus[legs.device], read.prior.mean[: legs.n_device_legs]
+        demand = circuit.tree.sum_behind(buses, mean.real) + 1j * circuit.tree.sum_behind(buses, mean.imag)
+        looped, silent = self._looped(circuit, far), []
+        for k in np.flatnonzero(circuit.closed[self._branch]).tolist():
+            bus, ends = far[k], self._ends[k]
+            if not circuit.reach.fed[ends].any():
+                continue
+            if looped[k]:
+                yield self._freed(posterior, self._currents[k])[0], [(k, 0.0)]
+            elif witnesses.alive[bus] <= witnesses.dark[bus]:
+                gain = self._unloaded(posterior, ends[int(self._buses[k, 1] == bus)], demand[bus])
+                if witnesses.missed[bus]:
+                    silent.append((witnesses.alive[bus] - witnesses.dark[bus], -gain, k))
                 else:
-                    moves.append(move(gain, (k, 0.0)))
-            elif not closed[k] and live.all():
+                    yield gain, [(k, 0.0)]
+        yield from ((math.inf, [(k, 0.0)]) for _, _, k in sorted(silent)[:_NESTED])
+
+    def _closings(self, posterior: Posterior, witnesses: "_Witnesses", far: Ints) -> Iterator[_Trial]:
+        state, network = posterior.solution.state, self.tableau.network
+        tree, closed = state.circuit.tree, state.circuit.closed[self._branch]
+        for k in np.flatnonzero(~closed).tolist():
+            ends, carries = self._ends[k], self._branch[k] in witnesses.carrying
+            live = state.circuit.reach.fed[ends].any(axis=1)
+            if live.all():
                 gain, flow = self._freed(posterior, *ends)
-                if (carrying & (plan.branch == self._branch[k])).any():
-                    gain = math.inf
-                moves.append(move(gain, (k, 1.0)))
+                gain = math.inf if carries else gain
                 one, other = (tree.is_behind(np.full(len(far), bus), far) for bus in self._buses[k])
                 partners = np.flatnonzero(closed & (one != other)).tolist()
                 partners.sort(key=lambda j: abs(np.abs(state.x[self._currents[j]]).sum() - flow))
-                moves += [move(gain, (k, 1.0), (j, 0.0)) for j in partners[:_PARTNERS]]
-            elif not closed[k] and live.any():
+                yield gain, [(k, 1.0)]
+                yield from ((gain, [(k, 1.0), (j, 0.0)]) for j in partners[:_PARTNERS])
+            elif live.any():
+                # Where only some phases are dead, the meters of that part of the tree say nothing about them.
                 island = tree.root[self._buses[k, int(live[0])]]
-                gain = math.inf if alive[island] > dark[island] else self._freed(posterior, ends[int(live[1])])[0]
-                moves += [move(gain, (k, 1.0))] if alive[island] >= dark[island] else []
-        return moves + [move(math.inf, (k, 0.0)) for _, _, k in sorted(silent)[:_NESTED]]
-
-    def _counts(self, circuit: Circuit, rows: Bools) -> Floats:
-        """By bus, how many of these meters lie behind it. One on a branch lies at the branch's far end."""
-        plan = self.tableau.plan
-        return circuit.tree.sum_behind(circuit.tree.far_end(plan.branch[rows], plan.bus[rows]))
+                apart = island not in tree.root[network.nodes.bus[network.source_nodes]]
+                lead = witnesses.alive[island] - witnesses.dark[island] if apart else 0
+                if carries or lead >= 0:
+                    yield math.inf if carries or lead else self._freed(posterior, ends[int(live[1])])[0], [(k, 1.0)]
 
     def _looped(self, circuit: Circuit, far: Ints) -> Bools:
         network, tree = circuit.network, circuit.tree

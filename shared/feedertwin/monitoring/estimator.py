@@ -10,7 +10,7 @@ import numpy as np
 
 from feedertwin.diagnosis.adjustables import Adjustables
 from feedertwin.diagnosis.robust import reweigh
-from feedertwin.diagnosis.screen import screen
+from feedertwin.diagnosis.screen import blackout, screen
 from feedertwin.diagnosis.search import Diagnosis, Search, Toolkit
 from feedertwin.diagnosis.switches import Switches
 from feedertwin.diagnosis.violations import Limits
@@ -112,10 +112,12 @@ class Estimator:
         read, known = self._problem(plan, readings, forecast)
         try:
             start, screened, first = self._solve(kit.solver, read, exact=self._robust or not state_only)
+            diagnosis = Diagnosis(read, first) if state_only else Search(kit, read, start, screened).run(first)
+            if len(screened) and (reason := blackout(read, diagnosis.solution)):
+                raise SolveError(reason)
         except SolveError as error:
             return Estimate(scan.time, Diagnosis(read, kit.solver.failed(read, str(error))), None, self._limits)
 
-        diagnosis = Diagnosis(read, first) if state_only else Search(kit, read, start, screened).run(first)
         posterior = diagnosis.evidence.posterior if diagnosis.evidence else None
         solution = diagnosis.solution
         self._last = solution if solution.converged and solution.problem.circuit is read.circuit else start
