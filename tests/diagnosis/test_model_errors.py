@@ -96,6 +96,6 @@ def test_a_blackout_that_no_switch_explains_is_not_shown_as_a_healthy_feeder(sta
 def test_an_outage_behind_any_switch_of_a_generated_feeder_is_named(seed):
     model = synthetic_feeder(500, seed=seed)
     simulator, estimator = Simulator(model, meter_plan(model, smart_share=0.3), seed=seed), Estimator(model)
-    for switch_id in (line.id for line in model.lines if line.is_switch and line.closed):
+    for switch_id in (each.id for each in model.lines if each.is_switch and each.closed):
         findings = estimator.estimate(simulator.draw(settings={switch_id: 0}).scan).findings
         assert [switch_id in (f.subject, *f.alternatives) for f in findings if f.kind == "wrong_status"] == [True]

@@ -26,10 +26,11 @@ def screen(problem: Problem, start: Solution) -> Ints:
 
 
 def blackout(read: Problem, solution: Solution) -> str | None:
-    """Why a solution must not be shown, if it is a healthy state reached by rejecting meters that all read nothing."""
+    """Why a solution must not be shown, if it has a supply where all the meters read nothing."""
     plan = solution.tableau.plan
     volts = np.flatnonzero((read.used & (plan.kind == V))[: len(plan.meters)])
-    dark = np.count_nonzero(~solution.problem.used[volts] & (read.value[volts] < _VOLTAGE_SHARE))
+    nodes = plan.probes.column[plan.probes.start[2 * plan.probes.term_start[volts]]]
+    dark = np.count_nonzero(solution.problem.circuit.reach.fed[nodes] & (read.value[volts] < _VOLTAGE_SHARE))
     if dark < 2 or dark < _NEARLY_ALL * len(volts):
         return None
     flows = read.used & (plan.is_power | (plan.kind == I_SIZE))
