@@ -2,13 +2,8 @@
 
 import argparse
 import math
-import os
-import secrets
 import signal
-import tempfile
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
-from dataclasses import replace
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import FrameType
 from typing import TYPE_CHECKING
@@ -23,7 +18,6 @@ if TYPE_CHECKING:
     from feedertwin_services.supervisor.platform import Platform
 
 _SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
-_STALE_S, _ALLOCATION_S = 15.0, 20.0
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,81 +41,90 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--connect starts no platform, so it takes neither --data-dir nor --free-ports")
     from feedertwin_services.demo.screen import Screen
 
-    for number in _SIGNALS:
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, _interrupt)
     with Screen() as screen, ExitStack() as stack:
-        try:
-            _demonstrate(args, screen, stack)
-        except KeyboardInterrupt:
-            pass
-        finally:
-            # A second Ctrl-C must not cut the cleaning up short.
-            for number in _SIGNALS:
-                signal.signal(number, signal.SIG_IGN)
+        demo = _Demo(args, screen)
+        previous = {number: signal.getsignal(number) for number in _SIGNALS}
+        for number, handler in previous.items():
+            stack.callback(signal.signal, number, handler)
+            if number != signal.SIGHUP or handler != signal.SIG_IGN:
+                signal.signal(number, demo.interrupt)
+        with suppress(KeyboardInterrupt):
+            try:
+                demo.run(stack)
+            finally:
+                demo.is_over = True
         screen.leave_table()
         screen.begin("Stopping")
     return 0
 
 
-def _interrupt(number: int, frame: FrameType | None) -> None:
-    raise KeyboardInterrupt
+class _Demo:
+    def __init__(self, args: argparse.Namespace, screen: "Screen") -> None:
+        self._args, self._screen = args, screen
+        self._platform: Platform | None = None
+        self._interrupted = self.is_over = False
 
+    def interrupt(self, number: int, frame: FrameType | None) -> None:
+        """A further Ctrl-C must not cut the cleaning up short."""
+        self._interrupted = True
+        if not self.is_over:
+            raise KeyboardInterrupt
 
-def _demonstrate(args: argparse.Namespace, screen: "Screen", stack: ExitStack) -> None:
-    # A model that cannot be read is refused before any process starts.
-    feeders = _own_feeder(args, screen) if args.model else None
-    settings, platform = Settings.load(args), None
-    if not args.connect:
-        platform = _platform(args, Path(args.data_dir or stack.enter_context(tempfile.TemporaryDirectory())))
-        settings = platform.settings
-        screen.begin("Starting the platform: five gRPC services, a Valkey store, Ray and the console")
-        stack.enter_context(platform)
-    if settings.console_port and not args.connect:
-        url = f"http{'s' * bool(settings.tls_cert_file)}://{host_port(settings.reachable_host, settings.console_port)}"
-        screen.say(f"The console is at {url}", "bold")
-        screen.footer = f"Open {url} in a browser. Ctrl-C stops everything."
+    def _check(self) -> None:
+        # An interrupt that strikes inside one of the compiler's callbacks is swallowed there.
+        if self._interrupted:
+            raise KeyboardInterrupt
+        if self._platform is not None:
+            self._platform.check()
 
-    from feedertwin_services.demo.show import Show
-    from feedertwin_services.demo.utility import invented_utility
-    from feedertwin_services.runtime.connect import connect
+    def run(self, stack: ExitStack) -> None:
+        from feedertwin_services.demo.launch import launched
 
-    client = stack.enter_context(connect(settings))
-    if feeders is None:
-        screen.begin("Inventing a utility, and loading its feeders, customers, curves and meters through the API")
-    with ThreadPoolExecutor(1) as pool:
-        installed = [(f, pool.submit(f.install, client)) for f in feeders or invented_utility(args.seed)]
-    for _, outcome in installed:
-        outcome.result()
-    screen.begin("Waiting for the first estimates; the first run after installation also compiles the kernels")
-    show = Show(client, [feeder for feeder, _ in installed], screen, platform.check if platform else lambda: None)
-    show.await_first_estimates()
-    show.run(math.inf if args.duration is None else args.duration)
+        args, screen, starting = self._args, self._screen, None
+        if not args.connect:
+            screen.begin("Starting the platform: five gRPC services, a Valkey store, Ray and the console")
+            self._platform, starting = stack.enter_context(launched(args, self._announce))
+        screen.begin(
+            "Loading the numerical kernels; the first run after installation compiles them, which takes longer"
+        )
+        feeders = self._own_feeder() if args.model else self._invented_feeders()
 
+        from feedertwin_services.demo.show import Show
+        from feedertwin_services.runtime.connect import connect
 
-def _own_feeder(args: argparse.Namespace, screen: "Screen") -> "list[SimulatedFeeder]":
-    screen.begin(f"Reading {args.model}, and planning its meters and events")
-    model = common.load_model(args, "feedertwin_services.demo.utility")
+        if starting is not None:
+            starting.result()
+        client = stack.enter_context(connect(self._platform.settings if self._platform else Settings.load(args)))
+        screen.begin("Sending models, demand and meters to the platform through its API")
+        for feeder in feeders:
+            self._check()
+            feeder.install(client)
+        screen.begin("Streaming telemetry, and waiting for the estimating worker, which loads or compiles its kernels")
+        show = Show(client, feeders, screen, self._check)
+        show.await_first_estimates()
+        show.run(math.inf if args.duration is None else args.duration)
 
-    from feedertwin_services.demo.utility import own_feeder
+    def _announce(self, settings: Settings) -> None:
+        if settings.console_port:
+            address = host_port(settings.reachable_host, settings.console_port)
+            url = f"http{'s' * bool(settings.tls_cert_file)}://{address}"
+            self._screen.say(f"The console is at {url}", "bold")
+            self._screen.footer = f"Open {url} in a browser. Ctrl-C stops everything."
 
-    feeder, notes = own_feeder(model, args.seed)
-    for note in notes:
-        screen.say(f"Note: {note}")
-    return [feeder]
+    def _invented_feeders(self) -> "list[SimulatedFeeder]":
+        from feedertwin_services.demo.utility import invented_utility
 
+        feeders = list(invented_utility(self._args.seed))
+        self._screen.say(f"Invented a utility of {len(feeders)} feeders, with customers, load curves and rooftop PV")
+        return feeders
 
-def _platform(args: argparse.Namespace, folder: Path) -> "Platform":
-    from feedertwin_services.supervisor.platform import Platform
-    from feedertwin_services.supervisor.preflight import with_free_ports
+    def _own_feeder(self) -> "list[SimulatedFeeder]":
+        self._screen.begin(f"Reading {self._args.model}, and planning its meters and events")
+        model = common.load_model(self._args, "feedertwin_services.demo.utility")
 
-    folder.mkdir(parents=True, exist_ok=True)
-    # Simulated data must not reach a real store or cluster through a variable that was set for `serve`.
-    outside = "_REDIS_URL", "_ADDRESS", "_DATA_DIR"
-    environment = {name: value for name, value in os.environ.items() if not name.endswith(outside)}
-    pace = {"workers": 1, "stale_after_s": _STALE_S, "allocation_interval_s": _ALLOCATION_S}
-    settings = Settings.load(args, environment, data_dir=str(folder), log_file=str(folder / "demo.log"), **pace)
-    if settings.tokens or settings.tokens_file:
-        token = secrets.token_urlsafe()
-        settings = replace(settings, tokens=f"{settings.tokens},admin:{token}", token=token)
-    return Platform(with_free_ports(settings) if args.free_ports else settings)
+        from feedertwin_services.demo.utility import own_feeder
+
+        feeder, notes = own_feeder(model, self._args.seed)
+        for note in notes:
+            self._screen.say(f"Note: {note}")
+        return [feeder]

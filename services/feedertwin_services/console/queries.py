@@ -65,7 +65,7 @@ def allocation(client: Client, feeder_id: str, given: Arguments) -> Plain:
     if given.get("anew"):
         return plain(client.load_estimator.Allocate(load_estimator.AllocateRequest(feeder_id=feeder_id)))
     request = load_estimator.GetAllocationRequest(feeder_id=feeder_id)
-    return plain(client.load_estimator.GetAllocation(request, timeout=_QUICK_S))
+    return plain(client.load_estimator.GetAllocation(request))
 
 
 def redundancy(client: Client, feeder_id: str, _: Arguments) -> Plain:

@@ -69,7 +69,7 @@ class Planner:
         self._fed = self._sites.circuit.reach.fed[self.network.nodes.bus_start[:-1]]
 
     def main_with(self, share: float) -> int | None:
-        """The bus, fed by a three-phase line of the main voltage, that has most nearly this share of the load behind."""
+        """The bus on a three-phase line of the main voltage that has most nearly this share of the load behind."""
         buses = np.array([bus for bus, line in self._feeding(Line) if {1, 2, 3} <= set(line.nodes1)], dtype=int)
         if not len(buses) or not self.total_kw:
             return None

@@ -24,11 +24,11 @@ class Screen:
     def __init__(self) -> None:
         self._console = Console(highlight=False)
         if not self._console.is_terminal:
-            self._console.width = 140
+            self._console.width = 160
         self._live = Live(console=self._console, refresh_per_second=4, transient=True)
         self._started, self._printed = time.monotonic(), -float("inf")
         self._table: RenderableType | None = None
-        self.footer = ""
+        self.footer = "Ctrl-C stops the demo."
 
     def __enter__(self) -> "Screen":
         if self._console.is_interactive:
@@ -70,7 +70,7 @@ def _printable(text: str) -> str:
 def _table(fleet: Sequence[Summary], rows: int) -> Table:
     clock = max(summary.scan_time.ToDatetime(UTC) for summary in fleet)
     more = f"and {len(fleet) - rows} more" if len(fleet) > rows else None
-    title = f"\nSIMULATED UTILITY, {clock:%A %H:%M}"
+    title = f"SIMULATED UTILITY, {clock:%A %H:%M}"
     table = Table(title=title, title_justify="left", caption=more, box=box.SIMPLE_HEAD, expand=True, show_edge=False)
     table.add_column("Feeder", no_wrap=True, max_width=20)
     table.add_column("State", no_wrap=True)

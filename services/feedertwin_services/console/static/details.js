@@ -10,17 +10,18 @@ function byPhase(values, row, cells) {
   return h("table", h("tbody", PHASES.map(line)));
 }
 
-function busDetails(state, bus) {
+function busDetails(state, { name, bus }) {
   const { grid, v, sigma, base, distance } = state;
   const cells = (node) => {
     const spread = sigma[node] > 0 ? ` ± ${fixed(sigma[node], 4)}` : "";
     return v[node] ? [`${fixed(v[node], 4)}${spread} pu`, fixed(v[node] * base[bus], base[bus] < 1000 ? 1 : 0, "V")] : ["dead"];
   };
   const devices = grid.devices.element.filter((_, row) => grid.devices.bus[row] === bus);
+  const others = [`bus.${grid.buses.name[bus]}`, ...devices].filter((other) => other !== name);
   return [
     byPhase(v, bus, cells),
     distance[bus] >= 0 && h("p", `${fixed(distance[bus], 2, grid.length_unit)} from the source`),
-    devices.length > 0 && h("p", devices.slice(0, 3).join(", "), devices.length > 3 && ", …"),
+    others.length > 0 && h("p", others.slice(0, 3).join(", "), others.length > 3 && ", …"),
   ];
 }
 
@@ -36,7 +37,7 @@ function branchDetails(state, branch) {
 }
 
 export function details(state, place) {
-  const figures = place.branch == null ? busDetails(state, place.bus) : branchDetails(state, place.branch);
+  const figures = place.branch == null ? busDetails(state, place) : branchDetails(state, place.branch);
   const meters = state.grid.points.filter((point) => point.element.toLowerCase() === place.name);
   const kinds = [...new Set(meters.map((point) => point.kind))];
   return [h("strong", place.name), figures, kinds.length > 0 && h("p", `Metered: ${kinds.join(", ")}`)];

@@ -30,7 +30,7 @@ function figures({ extremes: e }) {
   return [
     figure("Lowest voltage", fixed(e?.min_v_pu, 3, "pu"), e?.min_v_bus),
     figure("Highest voltage", fixed(e?.max_v_pu, 3, "pu"), e?.max_v_bus),
-    figure("Highest loading", percent(e?.max_loading_pu), e?.max_loading_element),
+    figure("Highest loading", percent(e?.max_loading_pu), e?.max_loading_element?.replace(/^\w+\./, "")),
     figure("Load", power(e && (e.load_kw ?? 0))),
     figure("Generation", power(e && (e.generation_kw ?? 0))),
     figure("Losses", power(e && (e.losses_kw ?? 0))),
@@ -81,7 +81,8 @@ export class FeederView {
   drawMap() {
     const { panel } = this.#tabs;
     const found = this.#entries.filter((entry) => entry.finding).map(({ finding }) => ({ kind: "finding", name: finding.subject }));
-    this.#map.show(panel?.state ?? this.state, [...(panel?.state ? [] : found), ...(panel?.marks ?? [])], panel?.state && panel.caption);
+    const { state = this.state, caption } = panel?.scenario ?? {};
+    this.#map.show(state, [...(caption ? [] : found), ...(panel?.marks ?? [])], caption);
   }
 
   /** Draw everything again, as after a change of theme. */
@@ -89,7 +90,7 @@ export class FeederView {
     if (!this.state) return;
     this.drawMap();
     this.#tabs.panel.update();
-    if (this.#tabs.panel.state) this.#tabs.panel.profile.redraw();
+    this.#tabs.panel.redraw?.();
   }
 
   close() {

@@ -87,10 +87,10 @@ export class Findings {
       const summary = h("summary", { onclick, "data-key": id }, head, h("span.reveal", "Evidence"));
       return h("details", { open: this.#open.has(id) }, summary, h("div.evidence", body));
     };
-    const unjudged = snapshot.residuals?.value && !snapshot.residuals.normalised;
-    const calm = !state.solved || unjudged
-      ? [badge("idle", "Not judged"), unjudged ? "This run skipped the diagnosis." : "Findings need a solved scan."]
-      : [badge("good", "No findings"), "The meters agree with each other and with the model."];
-    fill(this.element, entries.length ? entries.map(entry) : h("p.calm", calm));
+    const skipped = snapshot.residuals?.value && !snapshot.residuals.normalised;
+    const unjudged = state.solved ? skipped && "This run skipped the diagnosis." : "Findings need a solved scan.";
+    const calm = !entries.length && [badge("good", "No findings"), "The meters agree with each other and with the model."];
+    const verdict = unjudged ? [badge("idle", "Not judged"), unjudged] : calm;
+    fill(this.element, verdict && h("p.calm", verdict), entries.map(entry));
   }
 }

@@ -9,7 +9,7 @@ const GROUPS = [
   ["unsolved", "Not solved", "bad"],
   ["stale", "Stale", "bad"],
   ["findings", "With findings", "finding"],
-  ["limits", "Limit passed or part dead", "warn"],
+  ["limits", "Limits and outages", "warn"],
   ["waiting", "Waiting", "idle"],
   ["normal", "Normal", "good"],
 ];
@@ -72,7 +72,9 @@ export class FleetView {
     placeholder: "Search feeders and findings  ( / )",
     "aria-label": "Search feeders and findings",
     oninput: () => this.#draw(),
-    onkeydown: (event) => event.key === "Enter" && this.#table.element.querySelector("a")?.click(),
+    onkeydown: (event) => {
+      if (event.key === "Enter") this.#table.element.querySelector("a")?.click();
+    },
   });
 
   constructor(source) {

@@ -26,7 +26,7 @@ export function decimals(sigma) {
 
 export function plusMinus(value, sigma, unit = "") {
   const digits = decimals(sigma);
-  return sigma > 1e-4 ? `${fixed(value, digits)} ± ${fixed(sigma, digits, unit)}` : fixed(value, 1, unit);
+  return sigma > 2e-4 ? `${fixed(value, digits)} ± ${fixed(sigma, digits, unit)}` : fixed(value, 1, unit);
 }
 
 export function power(kw) {

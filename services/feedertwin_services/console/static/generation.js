@@ -28,7 +28,7 @@ export class Generation {
       { label: "Unit", style: "name", cell: (row) => link(row.element, () => context.select(row.element)), order: (row) => row.element },
       { label: "Verdict", cell: (row) => badge(...VERDICTS[row.verdict]), order: (row) => ORDER.indexOf(row.verdict) },
       numbers("Declared", "expected_p_kw", (kw) => fixed(kw, 1, "kW"), "Or else forecast"),
-      numbers("Estimated", "p_kw", (kw, row) => plusMinus(kw, row.sigma_p_kw, "kW")),
+      numbers("Estimated", "p_kw", (kw, row) => plusMinus(kw, row.sigma_p_kw > 1e-3 * Math.abs(kw) ? row.sigma_p_kw : 0, "kW")),
       { label: "", style: "picture", cell: bars },
       numbers("Catches", "smallest_error_kw", (kw) => fixed(kw, 0, "kW"), "The smallest error in declared output that would be caught nine times in ten"),
     ], { empty: "There are no generators to judge in this scan." });

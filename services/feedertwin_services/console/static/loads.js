@@ -11,7 +11,7 @@ export class Loads {
   static label = "Load";
   #rows = [];
   #asked = -Infinity;
-  #lead = h("div");
+  #lead = h("div", note("Loading…"));
   #readout = h("span.readout");
 
   constructor(context) {
@@ -40,13 +40,17 @@ export class Loads {
     if (!this.context.isLive || performance.now() - this.#asked > EVERY_MS) this.#ask(false);
   }
 
+  redraw() {
+    if (this.range) this.chart.frame(this.range, this.range);
+  }
+
   close() {
     this.chart.close();
   }
 
   async #ask(anew) {
     const { context } = this;
-    this.#asked = performance.now();
+    this.#asked = Infinity;
     let words;
     try {
       const found = await context.ask("allocation", { anew }).catch((error) => {
@@ -64,11 +68,12 @@ export class Loads {
     } catch (error) {
       [this.#rows, words] = [[], `${sentence(error.message)} `];
     }
+    this.#asked = performance.now();
     fill(this.#lead, note(words, context.isLive && button("Allocate now", () => this.#ask(true))));
     this.table.show(this.#rows);
     const all = this.#rows.flatMap((row) => [row.p_kw, row.typical_p_kw]);
     this.range = [all.reduce((a, b) => Math.min(a, b), 0), all.reduce((a, b) => Math.max(a, b), 1)].map((kw) => 1.06 * kw);
-    this.chart.frame(this.range, this.range);
+    this.redraw();
   }
 
   #draw(pen, x, y) {

@@ -18,6 +18,7 @@ const LEGEND = {
 };
 const SMALL = new Set(["smallMeter", "pv"]);
 const REACH = 12;
+const NAMED = 60; // buses in sight
 const CROWD = 40; // of closed switches: more are shown only on a closer look
 
 export class MapView {
@@ -169,6 +170,7 @@ export class MapView {
     view.measure();
     const [pen, colours, shades] = [penFor(this.#canvas, view.width, view.height), palette(), ramp()];
     this.#drawBranches(pen, colours, shades);
+    this.#drawNames(pen, colours);
     const crowded = this.#marks.filter((mark) => mark.kind === "closed").length > CROWD * view.zoom ** 2;
     for (const { kind, x, y, text } of this.#marks) {
       const lift = kind === "finding" ? 17 : 0;
@@ -179,6 +181,24 @@ export class MapView {
     this.#describe();
     this.#drawLegend(colours, shades);
     this.#canvas.dataset.drawn = this.state.solved ? "state" : "model";
+  }
+
+  /** Buses get their names when few are in sight, as far as there is room. */
+  #drawNames(pen, colours) {
+    const { state, view } = this;
+    const { name, x, y } = state.grid.buses;
+    const places = name.map((text, bus) => ({ text, bus, left: view.x(x[bus]) + 8, bottom: view.y(y[bus]) - 5 }));
+    const seen = places.filter(({ left, bottom }) => left > 0 && left < view.width && bottom > 0 && bottom < view.height);
+    const named = seen.length > NAMED ? seen.filter(({ bus }) => !state.isSecondary(bus)) : seen;
+    Object.assign(pen, { font: `11px ${colours.font}`, fillStyle: colours.muted, strokeStyle: colours.card, lineWidth: 3 });
+    const written = [];
+    for (const { text, left, bottom } of named.length > NAMED ? [] : named) {
+      const right = left + pen.measureText(text).width + 4;
+      if (written.some((other) => Math.abs(other.bottom - bottom) < 12 && left < other.right && other.left < right)) continue;
+      written.push({ left, right, bottom });
+      pen.strokeText(text, left, bottom);
+      pen.fillText(text, left, bottom);
+    }
   }
 
   #ring(pen, { x, y }, radius, strokeStyle) {
@@ -251,7 +271,7 @@ export class MapView {
       h("span", measure.title(this.#phases.length === 1)),
       h("span.ends", low, h("i.ramp", { css: `background: linear-gradient(to right, ${shades})` }), high),
       h("span.key", h("i.halo"), "Past a limit"),
-      h("span.key", h("i.dashed"), "Dead"),
+      h("span.key", h("i.dashed"), "Dead or open"),
     );
     for (const [kind, canvas] of this.#symbols) {
       const pen = penFor(canvas, 18, 18);

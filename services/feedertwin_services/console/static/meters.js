@@ -25,7 +25,7 @@ export class Meters {
   static label = "Meters";
   #roles = new Map();
   #studied = null;
-  #trouble = "";
+  #trouble = "Working out the redundancy…";
   #lead = h("div");
 
   constructor(context) {
@@ -56,7 +56,7 @@ export class Meters {
     fill(this.#lead, rows.length > 0 && note(
       `${count(rows.length, "reading")}, ${fixed(rows.filter((row) => row.rejected).length)} left out`,
       expired && `, and ${fixed(expired)} too old to use`,
-      `. J is ${fixed(objective, 1)} for ${fixed(dof)} degrees of freedom; the two are alike when all is well. `,
+      `. J is ${fixed(objective, 1)} for ${fixed(dof)} degrees of freedom. `,
       this.#trouble,
     ));
     const plan = [snapshot.summary.revision, rows.length, ...this.context.state.positions].join();

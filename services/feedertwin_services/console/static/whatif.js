@@ -22,8 +22,8 @@ function comparison(before, after) {
 
 export class WhatIf {
   static label = "What-if";
-  /** What the map shows instead of the live state. */
-  state = null;
+  /** The state that the map shows instead of the live one, with its caption. */
+  scenario = null;
   marks = [];
   #changes = new Map();
   #runs = 0;
@@ -60,6 +60,10 @@ export class WhatIf {
     if (bus != null) this.bus.value = this.context.grid.buses.name[bus];
     else if ([...this.#switches.options].some((option) => option.value === name)) this.#switches.value = name;
     this.bus.setCustomValidity("");
+  }
+
+  redraw() {
+    this.profile.redraw();
   }
 
   close() {
@@ -99,7 +103,7 @@ export class WhatIf {
     fill(this.#list, [...this.#changes].map(chip));
     const [settings, generators] = ["setting", "generator"].map((part) => changes.map((change) => change[part]).filter(Boolean));
     this.marks = generators.map(({ bus }) => ({ kind: "suggestion", name: `bus.${bus}`, text: "G" }));
-    this.state = null;
+    this.scenario = null;
     context.drawMap();
     this.profile.element.classList.toggle("pending", changes.length > 0);
     if (!changes.length) return this.update();
@@ -109,12 +113,12 @@ export class WhatIf {
     if (run !== this.#runs) return;
     const failed = error?.message ?? [before, after].find((flow) => !flow.converged)?.reason;
     if (failed) return fill(this.#result, h("p.warning", `There is no result: ${sentence(failed)}`));
-    this.state = new State(grid, after, new Map([...state.positions, ...settings.map((s) => [s.element, s.closed])]));
+    const changed = new State(grid, after, new Map([...state.positions, ...settings.map((s) => [s.element, s.closed])]));
     const loads = basis === "estimate" ? `the loads of ${context.time(context.snapshot.summary.scan_time)}` : "the model's loads";
-    this.caption = `What-if on ${loads}, not the live state`;
+    this.scenario = { state: changed, caption: `What-if on ${loads}, not the live state` };
     fill(this.#result, comparison(before, after));
     this.profile.element.classList.remove("pending");
-    this.profile.show(this.state, new State(grid, before, state.positions));
+    this.profile.show(changed, new State(grid, before, state.positions));
     context.drawMap();
   }
 }
