@@ -20,7 +20,8 @@ from feedertwin.formats.tables.sources import Row, ends_mid_line, sources
 from feedertwin.numerics.arrays import Bools, Floats, Ints, Values
 from feedertwin.numerics.labels import factorise
 
-_BATCH_CELLS = 100_000
+_BATCH_CELLS = 20_000
+_LEAST_ROWS = 200  # of a wide table, each of whose columns has a cost by the batch
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -46,6 +47,7 @@ class TableFile:
         self._mark = {"point": ".", "comma": ","}.get(self.dialect.decimal or "")
         self._evidence = f"--decimal is {self.dialect.decimal}"
         self._searched = False
+        self._names: dict[str, str] = {}
 
         wanted = {*self.layout.required, *self.layout.optional}
         for place, name in enumerate(self.names):
@@ -81,7 +83,9 @@ class TableFile:
         header, width = self._header, len(self.names)
         stream, first, any_rows = islice(header.source.rows(), header.row, None), header.row + 1, False
         key = self._place[self.layout.required[0]]
-        while rows := list(islice(stream, _BATCH_CELLS // width + 1)):
+        # Few rows at a time stay in the processor's cache, and as tuples they do not burden the garbage collector.
+        length = max(_BATCH_CELLS // width, min(_LEAST_ROWS, _LEAST_ROWS * _BATCH_CELLS // 10 // width), 1)
+        while rows := list[Row](map(tuple, islice(stream, length))):
             numbers, keep = first + np.arange(len(rows)), np.ones(len(rows), dtype=bool)
             first += len(rows)
             odd = {"", header.cells[key]}
@@ -175,8 +179,8 @@ class Batch:
 
     def names(self, name: str) -> Values:
         """Text that repeats, to be kept: each distinct one is held once, where the garbage collector need not look."""
-        distinct, codes = factorise(self.text(name))
-        return np.array(distinct, dtype=object)[codes]
+        words = self.text(name)
+        return np.fromiter(map(self.table._names.setdefault, words, words), object, len(words))
 
     def convert(self, name: str, parse: Callable[[str], Any]) -> Values:
         """Apply `parse` once to each distinct text. Its ValueError becomes an error at the first row that has it."""
@@ -201,7 +205,7 @@ class Batch:
         mark = "."
         if "." in joined or "," in joined:
             mark = table.decimal_mark(self, name) or self._assumed_mark(name, found)
-        values = _quickly(joined, mark, len(found))
+        values = _quickly(found, joined, mark)
         if values is None:
             values = np.array([cells.number(cell, mark) for cell in found], dtype=float)
         for place in np.flatnonzero(~np.isfinite(values)).tolist():
@@ -227,12 +231,14 @@ class Batch:
         return "."
 
 
-def _quickly(joined: str, mark: str, count: int) -> Floats | None:
+def _quickly(found: list[Any], joined: str, mark: str) -> Floats | None:
     """A column of plain numbers and empty cells, which is nearly every column."""
     if "_" in joined or not joined.isascii() or ".,".replace(mark, "") in joined:
         return None
-    words = joined.replace(",", ".").split("\n")
+    words = found if mark == "." else joined.replace(",", ".").split("\n")
+    if "" in words:
+        words = [word or "nan" for word in words]
     try:
-        return np.array([float(word or "nan") for word in words]) if len(words) == count else None
+        return np.fromiter(map(float, words), float, len(words)) if len(words) == len(found) else None
     except ValueError:
         return None
