@@ -131,11 +131,11 @@ def run(args: argparse.Namespace) -> int:
         for start in [time] if args.day is None else demand.slots(time.date()):
             table = demand.at(start)
             writer.write("demand", table.columns(), None if args.day is None else start)
-            load, sigma = table.p_kw[consumes].sum(), (table.sigma_p_kw[consumes] ** 2).sum() ** 0.5
-            totals.append((load, sigma, table.q_kvar[consumes].sum(), table.p_kw.sum() - load, start))
+            load = table.p_kw[consumes].sum()
+            totals.append((load, table.q_kvar[consumes].sum(), table.p_kw.sum() - load, start))
     print(f"{common.printable(feeder.name)}: demand on {len(set(elements)):,} elements")
     shown = [("", totals[0])] if args.day is None else [("lowest ", min(totals)), ("highest ", max(totals))]
-    for label, (load, sigma, reactive, generated, start) in shown:
+    for label, (load, reactive, generated, start) in shown:
         generation = f", and {generated:,.1f} kW generated" if produced else ""
-        print(f"  {label}at {start}: {load:,.1f} ± {sigma:,.1f} kW, {reactive:,.1f} kvar{generation}")
+        print(f"  {label}at {start}: {load:,.1f} kW, {reactive:,.1f} kvar{generation}")
     return 0
