@@ -6,7 +6,7 @@ import pytest
 from scipy.sparse import coo_array
 
 from feedertwin import Capacitor, Feeder, Generator, InputError, Line, Load, Source, Transformer, Winding
-from feedertwin.network.jacobian import LegJacobian, linear_pattern, linear_values
+from feedertwin.network.jacobian import LegJacobian, kirchhoff_values, linear_pattern
 from feedertwin.network.network import LegState, Network
 from feedertwin.numerics.arrays import ints
 from feedertwin.powerflow.solver import FlowSolver
@@ -68,15 +68,15 @@ def test_the_jacobian_agrees_with_finite_differences_on_every_piece_of_a_load_la
     circuit, s = network.circuit(), network.legs.power
     solved, legs = FlowSolver(network).solve(circuit).state.x, LegState.empty(len(s))
     jacobian = LegJacobian.build(network, ints([]), ints([]))
-    linear = coo_array((linear_values(circuit), linear_pattern(network)))
+    pattern = tuple(map(np.append, linear_pattern(network), (jacobian.rows, jacobian.columns)))
     for level in (0.3, 0.6, 0.8, 1.0, 1.2):
         x, move = solved * level, 1e-7 * rng.normal(size=2 * network.size)
         ahead, behind = (circuit.mismatch(x + sign * move.view(complex), s, legs) for sign in (1, -1))
         circuit.mismatch(x, s, legs)
         entries = np.empty_like(jacobian.unit_moves)
         jacobian.evaluate(jacobian.unit_moves, legs.slopes, entries)
-        drawn = coo_array((jacobian.kirchhoff_values(entries), (jacobian.rows, jacobian.columns)), shape=linear.shape)
-        np.testing.assert_allclose((ahead - behind).view(float) / 2, linear @ move + drawn @ move, rtol=0, atol=1e-10)
+        matrix = coo_array((kirchhoff_values(circuit, jacobian, entries), pattern))
+        np.testing.assert_allclose((ahead - behind).view(float) / 2, matrix @ move, rtol=0, atol=1e-10)
 
 
 def test_an_open_switch_leaves_dead_exactly_what_lies_behind_it():

@@ -30,7 +30,8 @@ def blackout(read: Problem, solution: Solution) -> str | None:
     plan = solution.tableau.plan
     volts = np.flatnonzero((read.used & (plan.kind == V))[: len(plan.meters)])
     nodes = plan.probes.column[plan.probes.start[2 * plan.probes.term_start[volts]]]
-    dark = np.count_nonzero(solution.problem.circuit.reach.fed[nodes] & (read.value[volts] < _VOLTAGE_SHARE))
+    volts = volts[solution.problem.circuit.reach.fed[nodes]]
+    dark = np.count_nonzero(read.value[volts] < _VOLTAGE_SHARE)
     if dark < 2 or dark < _NEARLY_ALL * len(volts):
         return None
     flows = read.used & (plan.is_power | (plan.kind == I_SIZE))

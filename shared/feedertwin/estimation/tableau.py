@@ -19,7 +19,7 @@ from feedertwin.estimation.parameters import Parameters
 from feedertwin.estimation.plan import Plan
 from feedertwin.estimation.priors import Prior
 from feedertwin.estimation.probes import MeterJacobian
-from feedertwin.network.jacobian import LegJacobian, linear_pattern, linear_values
+from feedertwin.network.jacobian import LegJacobian, kirchhoff_values, linear_pattern
 from feedertwin.network.legs import EMF
 from feedertwin.network.network import Circuit, LegState
 from feedertwin.numerics.arrays import Bools, Complexes, Floats, Index, Ints, ints, owners
@@ -196,7 +196,7 @@ class Tableau:
 
     def factor(self, problem: Problem, point: Point, curved: bool = False) -> None:
         entries = self.leg_entries(problem, point)
-        kirchhoff = np.concatenate([linear_values(problem.circuit), self.legs.kirchhoff_values(entries)])
+        kirchhoff = kirchhoff_values(problem.circuit, self.legs, entries)
         sums = kirchhoff[self._summed] * self._sum_scale
         kirchhoff[self._replaced] = 0.0
         values = (

@@ -205,28 +205,44 @@ def _slot_sigmas(
     inverse: Floats,
     out: Floats,
 ) -> None:
-    """di = F dx, dS = conj(i) dv + v conj(di), and d|i| = Re(conj(i) di) / |i|."""
+    """di = F dx, dS = conj(i) dv + v conj(di), and d|i| = Re(conj(i) di) / |i|.
+
+    All three follow from the moments of di with itself and with dv, so a slot needs one product with its block.
+    """
     widest = 1
     for n in size:
         widest = max(widest, int(n))
-    block, slope, power = np.empty(widest * widest), np.empty(widest, np.complex128), np.empty(widest, np.complex128)
+    block, with_real, with_imaginary = np.empty(widest * widest), np.empty(widest), np.empty(widest)
     for branch in range(len(size)):
-        n = int(size[branch])
+        n = size[branch]
         for e in range(n * n):
-            block[e] = inverse[where[where_start[branch] + e]]
+            block[e] = -inverse[where[where_start[branch] + e]]
         for slot in range(slot_start[branch], slot_start[branch + 1]):
+            # The covariances of every variable with Re di and with Im di.
             for a in range(n):
-                slope[a] = 0.0
-            for e in range(f_start[slot], f_start[slot + 1]):
-                slope[local[e]] += flows[e]
-                slope[local[e] + 1] += 1j * flows[e]
-            back = i[slot].conjugate()
-            length = math.sqrt(back.real**2 + back.imag**2)
-            along = back * (1.0 / length) if length > 0.0 else 1.0 + 0j
-            for a in range(n):
-                power[a] = v[slot] * slope[a].conjugate()
-                slope[a] *= along
-            power[own[slot]] += back
-            power[own[slot] + 1] += 1j * back
-            out[0, slot], out[1, slot] = _pair_sigmas(power, block, n)
-            out[2, slot] = _pair_sigmas(slope, block, n)[0]
+                with_real[a] = with_imaginary[a] = 0.0
+            first, last = np.uint64(f_start[slot]), np.uint64(f_start[slot + 1])
+            for e in range(first, last):
+                g, b, row = flows[e].real, flows[e].imag, local[e] * n
+                for a in range(n):
+                    with_real[a] += g * block[row + a] - b * block[row + n + a]
+                    with_imaginary[a] += b * block[row + a] + g * block[row + n + a]
+            rr = ri = ii = 0.0
+            for e in range(first, last):
+                g, b, at = flows[e].real, flows[e].imag, local[e]
+                rr += g * with_real[at] - b * with_real[at + 1]
+                ri += g * with_imaginary[at] - b * with_imaginary[at + 1]
+                ii += b * with_imaginary[at] + g * with_imaginary[at + 1]
+
+            at, current, voltage = own[slot], i[slot], v[slot]
+            vv = block[at * n + at], block[at * n + at + 1], block[(at + 1) * n + at + 1]
+            for part in range(2):
+                # dP and dQ are each x·Re dv + y·Im dv + c·Re di + d·Im di.
+                x, y = (-current.imag, current.real) if part else (current.real, current.imag)
+                c, d = (voltage.imag, -voltage.real) if part else (voltage.real, voltage.imag)
+                variance = x * x * vv[0] + 2 * x * y * vv[1] + y * y * vv[2] + c * c * rr + 2 * c * d * ri + d * d * ii
+                variance += 2 * c * (x * with_real[at] + y * with_real[at + 1])
+                variance += 2 * d * (x * with_imaginary[at] + y * with_imaginary[at + 1])
+                out[part, slot] = math.sqrt(max(variance, 0.0))
+            x, y, square = current.real, current.imag, current.real**2 + current.imag**2
+            out[2, slot] = math.sqrt(max((x * x * rr + 2 * x * y * ri + y * y * ii) / square if square else rr, 0.0))

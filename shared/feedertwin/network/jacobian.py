@@ -22,10 +22,11 @@ def linear_pattern(network: Network) -> tuple[Ints, Ints]:
     return ints(2 * rows[:, None] + [0, 0, 1, 1]).ravel(), ints(2 * columns[:, None] + [0, 1, 0, 1]).ravel()
 
 
-def linear_values(circuit: Circuit) -> Floats:
-    """G + jB becomes [[G, −B], [B, G]]."""
-    m = circuit.entries
-    return np.column_stack([m.real, -m.imag, m.imag, m.real]).ravel()
+def kirchhoff_values(circuit: Circuit, legs: "LegJacobian", leg_entries: Complexes) -> Floats:
+    """The entries of `linear_pattern`, and then those of the legs' `rows` and `columns`."""
+    out = np.empty(4 * (len(circuit.flows) + len(circuit.diagonal)) + len(legs.part))
+    _kirchhoff(circuit.flows, circuit.diagonal, legs.part, legs.sign, leg_entries.view(np.float64), out)
+    return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +81,19 @@ class LegJacobian:
     def evaluate(self, moves: Complexes, slopes: Complexes, out: Complexes) -> None:
         _chain(self.leg, self.through, moves, slopes, out)
 
-    def kirchhoff_values(self, entries: Complexes) -> Floats:
-        return self.sign * entries.view(np.float64)[self.part]
+
+@kernel
+def _kirchhoff(flows: Complexes, diagonal: Floats, part: Index, sign: Values, parts: Floats, out: Floats) -> None:
+    """G + jB becomes [[G, −B], [B, G]]."""
+    at = 0
+    for entry in flows:
+        out[at], out[at + 1], out[at + 2], out[at + 3] = entry.real, -entry.imag, entry.imag, entry.real
+        at += 4
+    for own in diagonal:
+        out[at], out[at + 1], out[at + 2], out[at + 3] = own, 0.0, 0.0, own
+        at += 4
+    for e in range(len(part)):
+        out[at + e] = sign[e] * parts[part[e]]
 
 
 @kernel

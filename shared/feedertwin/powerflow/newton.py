@@ -6,7 +6,7 @@ which the same kernels factor.
 
 import numpy as np
 
-from feedertwin.network.jacobian import LegJacobian, linear_pattern, linear_values
+from feedertwin.network.jacobian import LegJacobian, kirchhoff_values, linear_pattern
 from feedertwin.network.network import Circuit, LegState, Network
 from feedertwin.numerics.arrays import Complexes, ints
 from feedertwin.numerics.factors import Factors
@@ -31,8 +31,7 @@ class Newton(Iteration):
     def _step(self, circuit: Circuit, s: Complexes, mismatch: Complexes, legs: LegState) -> Complexes:
         entries = np.empty_like(self._legs.unit_moves)
         self._legs.evaluate(self._legs.unit_moves, legs.slopes, entries)
-        values = np.concatenate([linear_values(circuit), self._legs.kirchhoff_values(entries)])
-        self._factors.factor((self._where, values))
+        self._factors.factor((self._where, kirchhoff_values(circuit, self._legs, entries)))
         right = np.concatenate([np.zeros_like(mismatch), mismatch]).view(np.float64)
         return self._factors.solve(right).view(np.complex128)[: self.network.size]
 
