@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from feedertwin.formats.billing import read_curves, read_customers
     from feedertwin.formats.measurements import read_scans
     from feedertwin.formats.models import read_model, write_model
+    from feedertwin.formats.tables.dialect import Dialect
     from feedertwin.monitoring.estimate import Estimate
     from feedertwin.monitoring.estimator import Estimator
     from feedertwin.monitoring.flow import PowerFlow, power_flow
@@ -55,6 +56,7 @@ _MODULES = {
     "formats.billing": "read_curves read_customers",
     "formats.measurements": "read_scans",
     "formats.models": "read_model write_model",
+    "formats.tables.dialect": "Dialect",
     "monitoring.estimate": "Estimate",
     "monitoring.estimator": "Estimator",
     "monitoring.flow": "PowerFlow power_flow",
@@ -75,6 +77,7 @@ __all__ = [
     "Curves",
     "Customers",
     "Demand",
+    "Dialect",
     "Estimate",
     "Estimator",
     "Feeder",
