@@ -116,7 +116,7 @@ class Demand:
     def at(self, time: datetime) -> Demands:
         """The demand in the slot that holds `time`, for every load and for the generators that vary."""
         clock = wall_clock(time, self.feeder.time_zone)
-        power, sigma_p, sigma_q, _ = self._moments(clock)
+        power, sigma_p, sigma_q = self._moments(clock)
         power, sigma_p, sigma_q = power[self._listed], sigma_p[self._listed], sigma_q[self._listed]
         sigma_p, sigma_q = (
             np.where(np.isnan(sigma), _MODEL_SIGMA * np.abs(part), sigma)
@@ -142,7 +142,8 @@ class Demand:
             return self._kept[1]
         if network.feeder is not self.feeder and network.feeder != self.feeder:
             raise InputError("the demand was aggregated for another model")
-        power, sigma_p, sigma_q, correlation = self._moments(clock)
+        power, sigma_p, sigma_q = self._moments(clock)
+        correlation = None if slot is None else self._correlation(sigma_p, *slot)
         per_unit, sources = 1e3 / network.base_va, network.legs.power[n:]
         classes = []
         if slot is not None:
@@ -174,22 +175,24 @@ class Demand:
             self._months = {month: _Month(*(csr_array((part, (placed.leg, placed.curve)), shape) for part in sums))}
         return self._months[month]
 
-    def _moments(self, clock: datetime) -> tuple[Complexes, Floats, Floats, Floats]:
-        """By leg, in kW: the mean and the sigmas of P and Q. By device: its legs' correlation. NaN if not billed."""
-        power, n = self._shapes.power(_seconds(clock))[self._device], len(self._devices)
+    def _moments(self, clock: datetime) -> tuple[Complexes, Floats, Floats]:
+        """By leg, in kW: the mean, and the sigmas of P and Q, which are NaN without customers."""
+        power = self._shapes.power(_seconds(clock))[self._device]
         if self._placed is None:
-            return power, np.full(len(power), np.nan), np.full(len(power), np.nan), np.full(n, np.nan)
+            return power, np.full(len(power), np.nan), np.full(len(power), np.nan)
         month, day, slot = self._slot(clock)
         sums, q_by_p, billed = self._month(month), self._curves.q_by_p, self._billed
         mean, variance = self._curves.mean[:, day, slot], self._curves.std[:, day, slot] ** 2
         power = np.where(billed, sums.base @ mean + 1j * self._sign * (sums.base @ (mean * q_by_p)), power)
         sigma_p, sigma_q = np.sqrt(sums.square @ variance), np.sqrt(sums.square @ (variance * q_by_p**2))
-        # Only a customer on several phases makes them move together.
-        apart, whole, aligned = (sum_by(self._device, v, n) for v in (sigma_p**2, sums.shared @ variance, sigma_p))
+        return power, np.where(billed, sigma_p, np.nan), np.where(billed, sigma_q, np.nan)
+
+    def _correlation(self, sigma: Floats, month: int, day: int, slot: int) -> Floats:
+        """By device, between its legs; NaN without customers. Only one on several phases makes them move together."""
+        shared = self._month(month).shared @ self._curves.std[:, day, slot] ** 2
+        apart, whole, aligned = (sum_by(self._device, part, len(self._devices)) for part in (sigma**2, shared, sigma))
         room = aligned**2 - apart
-        correlation = np.clip((whole - apart) / np.where(room > 1e-12 * apart, room, np.inf), 0, _MOST_CORRELATION)
-        correlation[self._device[~billed]] = np.nan
-        return power, np.where(billed, sigma_p, np.nan), np.where(billed, sigma_q, np.nan), correlation
+        return np.asarray(np.clip((whole - apart) / np.where(room > 1e-12 * apart, room, np.inf), 0, _MOST_CORRELATION))
 
     @cached_property
     def _listed(self) -> Bools:
