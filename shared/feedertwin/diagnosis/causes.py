@@ -56,9 +56,9 @@ class Prices:
     def of(self, dof: float = 1.0, weight: float = 1.0) -> float:
         return float(chdtri(max(dof, 1.0), min(self._each * weight, 0.5)))
 
-    def unforeseen(self, dof: float) -> float:
+    def unforeseen(self, dof: float, discount: float = TIE) -> float:
         """For a load that departs from its forecast. That is far more common than a fault, so it wins a tie."""
-        return max(self.of(dof) - TIE, max(dof, 1.0) + 3.0)
+        return max(self.of(dof) - discount, max(dof, 1.0) + 3.0)
 
     def objective_limit(self, dof: int) -> float:
         return float(chdtri(max(dof, 1), self._whole))

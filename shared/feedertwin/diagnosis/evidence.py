@@ -95,11 +95,11 @@ class Evidence:
         return allowed + self._settings, barred
 
     def _forecast_price(self, release: releases.Release) -> float:
-        """Using more or less is common. A new power factor or balance, which no meter of its own shows, is not."""
+        """Using more or less is common, the more so if the load's own meter says it. A new power factor is not."""
         role = self.posterior.solution.problem.prior.role
         unmetered = release.group < role.shape[1] and METERED not in role[:, release.group]
         resized = release.shift[0] ** 2 >= release.shift @ release.shift / 2
-        return self.prices.of(release.dof) if unmetered and not resized else self.prices.unforeseen(release.dof)
+        return self.prices.unforeseen(release.dof, TIE / 2 * resized if unmetered else TIE)
 
     def joint_generators(self) -> list[Move]:
         """The collinearity test's set, if it has several units. The factors must be those of the posterior."""
