@@ -79,8 +79,12 @@ def demo() -> None:
         for run in ("first run, with compilation", "later runs"):
             started, environment = time.monotonic(), os.environ | {"NUMBA_CACHE_DIR": cache}
             with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
-                (took_s,) = [time.monotonic() - started for line in process.stdout if "first estimates are in" in line]
-            print(f"| `feedertwin demo` to estimates of all feeders: {run} | {took_s:.1f} s | 30 s |", flush=True)
+                lines = [(line, time.monotonic() - started) for line in process.stdout]
+            first_s, all_s = (
+                next(at for line, at in lines if words in line) for words in ("first estimates", "SIMULATED")
+            )
+            print(f"| Demo, {run}: first estimates | {first_s:.1f} s | 30 s |")
+            print(f"| Demo, {run}: all 20 feeders | {all_s:.1f} s | |", flush=True)
 
 
 def main() -> None:

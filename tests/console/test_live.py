@@ -5,8 +5,10 @@ import json
 import os
 import re
 import signal
+import ssl
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import partial
 
 import pytest
 from playwright.sync_api import expect
@@ -14,9 +16,11 @@ from playwright.sync_api import expect
 from feedertwin.api.v1.topology_service_pb2 import FeederOptions, GetFeederRequest
 from feedertwin.errors import InputError
 from feedertwin.simulation.published import ieee13
+from feedertwin.simulation.sample import sample_scans
 from feedertwin.simulation.telemetry import meter_plan
 from feedertwin_services.demo.utility import invented_utility, own_feeder
 from feedertwin_services.runtime.settings import SERVICES
+from outside import certificates
 from rigs import Rig, Site, settings_in
 
 READER, ADMIN = "reader-0123456789abcdef", "admin-0123456789abcdef"
@@ -46,7 +50,8 @@ def utility(rig):
 @pytest.fixture
 def site(rig):
     rig.platform.wait_until_estimating()
-    site = Site(rig.client, ieee13(generators=True))
+    feeder = ieee13(generators=True)
+    site = Site(rig.client, feeder, sample_scans(feeder)[0].meters)
     site.step()
     yield site
     rig.client.delete_feeder(site.id)
@@ -105,6 +110,8 @@ def test_an_event_goes_from_telemetry_to_the_screen(page, rig, utility, number, 
         expect(finding.locator(".evidence")).to_be_visible()
         expect(finding.locator(".evidence")).to_contain_text(re.compile(evidence))
         expect(page.locator(".details strong")).to_contain_text(subject.split(".")[1])
+    # Most of these faults defeat the load estimator, and the loads are shown all the same.
+    expect(open_tab(page, "Load").locator("tbody tr").first).to_contain_text(re.compile(r"\d\skW.*\d\skW.*%"))
 
 
 def test_every_panel_shows_the_platforms_own_figures(page, rig, site):
@@ -285,8 +292,9 @@ def test_a_wrong_token_shows_nothing_and_signing_out_forgets_the_right_one(page,
     expect(page.get_by_role("heading", level=1)).to_have_text("Sign in")
 
 
-def post(port, query, body, **headers):
-    with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=60)) as connection:
+def post(port, query, body, context=None, **headers):
+    kind = partial(http.client.HTTPSConnection, context=context) if context else http.client.HTTPConnection
+    with closing(kind("127.0.0.1", port, timeout=60)) as connection:
         connection.request("POST", f"/query/{query}", body, {"Content-Type": "application/json"} | headers)
         response = connection.getresponse()
         return response.status, json.loads(response.read()).get("error", "")
@@ -319,6 +327,19 @@ def test_a_console_without_tokens_answers_only_under_a_loopback_name(tmp_path):
         assert not set(SERVICES) & alone.platform.pids.keys()
         assert post(alone.settings.console_port, "fleet", "{}")[0] == 503
         assert post(alone.settings.console_port, "fleet", "{}", Host="feedertwin.example")[0] == 421
+
+
+def test_the_console_has_the_services_tls_and_demands_the_same_client_certificate(tmp_path):
+    keys = certificates(tmp_path / "keys", "server", "client")
+    files = {"tls_cert_file": "server.pem", "tls_key_file": "server.key", "tls_client_ca_file": "ca.pem"}
+    files |= {"ca_file": "ca.pem", "client_cert_file": "client.pem", "client_key_file": "client.key"}
+    settings = settings_in(tmp_path, console_port=1, **{name: str(keys / file) for name, file in files.items()})
+    context, body = ssl.create_default_context(cafile=keys / "ca.pem"), '{"feeder_id": "absent"}'
+    with Rig(settings, ["topology", "console"]):
+        with pytest.raises((ssl.SSLError, ConnectionError)):
+            post(settings.console_port, "model", body, context)
+        context.load_cert_chain(keys / "client.pem", keys / "client.key")
+        assert post(settings.console_port, "model", body, context)[0] == 404
 
 
 def test_the_demo_replaces_its_own_feeders_but_never_a_real_one(rig):

@@ -3,6 +3,7 @@
 import argparse
 import math
 import signal
+from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import FrameType
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from feedertwin_services.supervisor.platform import Platform
 
 _SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
+_COMPILING = "Loading the numerical kernels; the first run after installation compiles them"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -84,24 +86,14 @@ class _Demo:
         if not args.connect:
             screen.begin("Starting the platform: five gRPC services, a Valkey store, Ray and the console")
             self._platform, starting = stack.enter_context(launched(args, self._announce))
-        screen.begin(
-            "Loading the numerical kernels; the first run after installation compiles them, which takes longer"
-        )
         feeders = self._own_feeder() if args.model else self._invented_feeders()
 
         from feedertwin_services.demo.show import Show
         from feedertwin_services.runtime.connect import connect
 
-        if starting is not None:
-            starting.result()
         client = stack.enter_context(connect(self._platform.settings if self._platform else Settings.load(args)))
-        screen.begin("Sending models, demand and meters to the platform through its API")
-        for feeder in feeders:
-            self._check()
-            feeder.install(client)
-        screen.begin("Streaming telemetry, and waiting for the estimating worker, which loads or compiles its kernels")
-        show = Show(client, feeders, screen, self._check)
-        show.await_first_estimates()
+        show = Show(client, screen, self._check)
+        show.open(feeders, starting.result if starting else lambda: None)
         show.run(math.inf if args.duration is None else args.duration)
 
     def _announce(self, settings: Settings) -> None:
@@ -111,16 +103,18 @@ class _Demo:
             self._screen.say(f"The console is at {url}", "bold")
             self._screen.footer = f"Open {url} in a browser. Ctrl-C stops everything."
 
-    def _invented_feeders(self) -> "list[SimulatedFeeder]":
+    def _invented_feeders(self) -> "Iterable[SimulatedFeeder]":
+        self._screen.say("Inventing a utility, with customers, load curves and rooftop PV")
+        self._screen.begin(_COMPILING)
+
         from feedertwin_services.demo.utility import invented_utility
 
-        feeders = list(invented_utility(self._args.seed))
-        self._screen.say(f"Invented a utility of {len(feeders)} feeders, with customers, load curves and rooftop PV")
-        return feeders
+        return invented_utility(self._args.seed)
 
-    def _own_feeder(self) -> "list[SimulatedFeeder]":
+    def _own_feeder(self) -> "Iterable[SimulatedFeeder]":
         self._screen.begin(f"Reading {self._args.model}, and planning its meters and events")
         model = common.load_model(self._args, "feedertwin_services.demo.utility")
+        self._screen.begin(_COMPILING)
 
         from feedertwin_services.demo.utility import own_feeder
 

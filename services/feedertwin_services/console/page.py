@@ -20,6 +20,7 @@ _UPLOT = {
     "uplot.iife.min.js": "2d27e8ad3d228164525ce213f9dc716f39b4e3aee0cc773fb3491c96cf4921a2",
     "uplot.min.css": "df630c6a8d6f8eeaff264b50f73ce5b114f646ffd9a0bb74f049b0a00135fa04",
 }
+_STYLES = "frame", "tables", "map", "feeder"
 _IMPORT = re.compile(r'^import (\{[^}]*\}) from "\./(\w+)\.js";$', re.MULTILINE)
 _EXPORT = re.compile(r"^export (?=(?:async )?(?:function|const|class) (\w+))", re.MULTILINE)
 
@@ -31,7 +32,7 @@ class Page(NamedTuple):
 
 def build_page(report: Plain | None = None) -> Page:
     """The live console, or with `report` a page that holds all its data and may connect to nothing."""
-    style = _charts("uplot.min.css") + _static("console.css")
+    style = _charts("uplot.min.css") + "".join(_static(f"{name}.css") for name in _STYLES)
     script = f'{_charts("uplot.iife.min.js")}\n(() => {{\n"use strict";\n{_link("main", set())}}})();'
     policy = (
         f"default-src 'none'; script-src {_digest(script)}; style-src {_digest(style)}; img-src data:;"

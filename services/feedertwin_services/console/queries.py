@@ -1,5 +1,7 @@
 """What the page may ask, each answered through the gRPC API with the asker's own token. None changes anything."""
 
+import math
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,6 +14,8 @@ from feedertwin.api.v1 import load_estimator_service_pb2 as load_estimator
 from feedertwin.api.v1 import monitor_service_pb2 as monitor
 from feedertwin.api.v1 import observability_service_pb2 as observability
 from feedertwin.api.v1 import topology_service_pb2 as topology
+from feedertwin.api.v1.demand_service_pb2 import GetDemandRequest
+from feedertwin.api.v1.results_pb2 import STATUS_CONVERGED
 from feedertwin.errors import InputError
 from feedertwin_services.console.diagram import diagram
 from feedertwin_services.console.plain import DRAWN, Plain, plain
@@ -27,7 +31,7 @@ _GOALS = enums.numbers(observability.Goal.DESCRIPTOR)
 
 
 def fleet(client: Client, _: str, __: Arguments) -> Plain:
-    summaries, token = [], ""
+    summaries, token = list[Plain](), ""
     while True:
         request = monitor.GetFleetSummaryRequest(page_size=_PAGE, page_token=token)
         page = client.monitor.GetFleetSummary(request, timeout=_QUICK_S)
@@ -62,10 +66,24 @@ def trend(client: Client, feeder_id: str, _: Arguments) -> Plain:
 
 
 def allocation(client: Client, feeder_id: str, given: Arguments) -> Plain:
+    """The load estimator believes every reading and record, so a fault can defeat it. The state's loads stand in."""
     if given.get("anew"):
-        return plain(client.load_estimator.Allocate(load_estimator.AllocateRequest(feeder_id=feeder_id)))
-    request = load_estimator.GetAllocationRequest(feeder_id=feeder_id)
-    return plain(client.load_estimator.GetAllocation(request))
+        found = client.load_estimator.Allocate(load_estimator.AllocateRequest(feeder_id=feeder_id))
+    else:
+        found = client.load_estimator.GetAllocation(load_estimator.GetAllocationRequest(feeder_id=feeder_id))
+    found.ClearField("voltages")
+    if found.status != STATUS_CONVERGED:
+        state = client.snapshot(feeder_id, fields=["devices"])
+        demand = client.demand.GetDemand(GetDemandRequest(feeder_id=feeder_id, time=state.summary.scan_time))
+        typical = defaultdict[str, float](float)
+        for element, kw in zip(demand.element, demand.slots[0].p_kw, strict=True):
+            typical[element] += kw
+        loads = state.devices
+        typical_kw = [typical.get(element, math.nan) for element in loads.element]
+        found.loads.CopyFrom(
+            load_estimator.AllocatedLoads(element=loads.element, p_kw=loads.p_kw, typical_p_kw=typical_kw)
+        )
+    return plain(found)
 
 
 def redundancy(client: Client, feeder_id: str, _: Arguments) -> Plain:

@@ -116,7 +116,7 @@ class Report:
         summary = Summary(
             display_name=self._feeder.name,
             status=_STATUSES[estimate.status],
-            reason=estimate.reason,
+            reason=estimate.reason or "",
             scan_number=self._statuses.total(),
             iterations=estimate.iterations,
             objective=estimate.objective,

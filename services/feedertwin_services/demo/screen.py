@@ -26,7 +26,8 @@ class Screen:
         if not self._console.is_terminal:
             self._console.width = 160
         self._live = Live(console=self._console, refresh_per_second=4, transient=True)
-        self._started, self._printed = time.monotonic(), -float("inf")
+        self._started = self._said = time.monotonic()
+        self._printed = -float("inf")
         self._table: RenderableType | None = None
         self.footer = "Ctrl-C stops the demo."
 
@@ -40,7 +41,8 @@ class Screen:
 
     def say(self, text: str, style: str = "") -> None:
         """A line that stays."""
-        stamp = f"{time.monotonic() - self._started:4.0f} s  "
+        self._said = time.monotonic()
+        stamp = f"{self._said - self._started:4.0f} s  "
         self._console.print(Text.assemble((stamp, "dim"), (_printable(text), style)), soft_wrap=True)
 
     def begin(self, text: str) -> None:
@@ -48,12 +50,16 @@ class Screen:
         self.say(text)
         self._live.update(Spinner("dots"))
 
-    def show(self, fleet: Sequence[Summary]) -> None:
+    @property
+    def silent_s(self) -> float:
+        return time.monotonic() - self._said
+
+    def show(self, fleet: Sequence[Summary], *, is_whole: bool = True) -> None:
         self._table = _table(fleet, len(fleet))
         if self._console.is_interactive:
             rows = max(self._console.height - _OTHER_LINES, 3)
             self._live.update(Group(_table(fleet, rows), Text(self.footer, "bold")))
-        elif time.monotonic() - self._printed > _PLAIN_EVERY_S:
+        elif is_whole and time.monotonic() - self._printed > _PLAIN_EVERY_S:
             self._printed = time.monotonic()
             self._console.print(self._table)
 

@@ -1,18 +1,21 @@
 """The running demo: one scan a second goes to the platform, and what the platform makes of it comes back."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 
 from feedertwin.api import enums
 from feedertwin.api.client import Client, ServiceError
 from feedertwin.api.v1.results_pb2 import STATUS_WAITING, AlarmKind, Summary
 from feedertwin.errors import InputError, SolveError
+from feedertwin.estimation.telemetry import Scan
 from feedertwin_services.demo.screen import Screen
 from feedertwin_services.demo.utility import Cue, SimulatedFeeder
 
 _SCAN_S = 1.0
-_POLL_S = 0.2
-_PATIENCE_S, _REMINDER_S = 600.0, 10.0
+_POLL_S = 0.25
+_PATIENCE_S, _REMINDER_S = 600.0, 5.0
+_SENDERS = 3  # one for each service that takes part
 _KINDS = enums.words(AlarmKind.DESCRIPTOR)
 
 
@@ -27,27 +30,46 @@ def found(cue: Cue, summary: Summary) -> list[str]:
 class Show:
     """`check` raises if the platform has failed for good."""
 
-    def __init__(
-        self, client: Client, feeders: Sequence[SimulatedFeeder], screen: Screen, check: Callable[[], None]
-    ) -> None:
-        self._client, self._feeders, self._screen, self._check = client, feeders, screen, check
+    def __init__(self, client: Client, screen: Screen, check: Callable[[], None]) -> None:
+        self._client, self._screen, self._check = client, screen, check
+        self._feeders: list[SimulatedFeeder] = []
         self._awaited: list[tuple[SimulatedFeeder, Cue]] = []
         self._trouble = ""
 
-    def await_first_estimates(self) -> None:
-        for feeder in self._feeders:
-            self._client.publish(feeder.id, feeder.scan(0))
-        started = reminded = time.monotonic()
-        while waiting := sum(summary.status == STATUS_WAITING for summary in self._fleet().values()):
-            self._check()
-            if time.monotonic() - started > _PATIENCE_S:
-                raise SolveError(f"the platform has made no estimate in {_PATIENCE_S:g} s; its log may say why")
-            if time.monotonic() - reminded > _REMINDER_S:
-                reminded = time.monotonic()
-                self._screen.begin(f"Still at it, with {waiting} to go")
+    def open(self, feeders: Iterable[SimulatedFeeder], await_platform: Callable[[], None]) -> None:
+        """Return when every feeder has an estimate. Each goes to the services while the next is being made."""
+
+        def enlist(feeder: SimulatedFeeder, scan: Scan) -> None:
+            await_platform()
+            feeder.install(self._client)
+            self._client.publish(feeder.id, scan)
+            self._feeders.append(feeder)
+
+        pool, sending = ThreadPoolExecutor(_SENDERS), []
+        try:
+            for feeder in feeders:
+                self._check()
+                sending.append(pool.submit(enlist, feeder, feeder.scan(0)))
+            self._screen.begin("Sending models, demand, meters and telemetry to the platform through its API")
+            self._await_estimates(sending)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _await_estimates(self, sending: Sequence[Future[None]]) -> None:
+        started, estimated = time.monotonic(), 0
+        while estimated < len(sending):
             time.sleep(_POLL_S)
-        self._screen.say("The first estimates are in", "bold")
-        self._screen.show(list(self._fleet().values()))
+            self._check()
+            sent = [outcome.result() for outcome in sending if outcome.done()]
+            ready = [s for s in self._fleet().values() if s.status != STATUS_WAITING] if sent else []
+            if ready and not estimated:
+                self._screen.say("The first estimates are in", "bold")
+            if estimated := len(ready):
+                self._screen.show(ready, is_whole=estimated == len(sending))
+            elif self._screen.silent_s > _REMINDER_S:
+                self._screen.begin("Waiting for the estimating worker, which is loading or compiling its kernels")
+            if time.monotonic() - started > _PATIENCE_S:
+                raise SolveError(f"not every feeder has an estimate after {_PATIENCE_S:g} s; the log may say why")
 
     def run(self, duration_s: float) -> None:
         """A late scan is not made up for, so a slow machine only has a slower clock."""
@@ -91,5 +113,5 @@ class Show:
             self._screen.show(list(fleet.values()))
 
     def _fleet(self) -> dict[str, Summary]:
-        ours = {feeder.id for feeder in self._feeders}
+        ours = {feeder.id for feeder in tuple(self._feeders)}
         return {summary.feeder_id: summary for summary in self._client.fleet() if summary.feeder_id in ours}

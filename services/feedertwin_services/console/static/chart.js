@@ -62,7 +62,8 @@ export class Sketch extends Chart {
       this.element.dataset.drawn = "";
     };
     const listen = (plot) => {
-      const near = (event) => (x, y) => Math.hypot(plot.valToPos(x, "x") - event.offsetX, plot.valToPos(y, "y") - event.offsetY);
+      const near = (event) => (x, y) =>
+        Math.hypot(plot.valToPos(x, "x") - event.offsetX, plot.valToPos(y, "y") - event.offsetY);
       plot.over.onpointermove = (event) => point(near(event), false);
       plot.over.onclick = (event) => point(near(event), true);
       plot.over.onpointerleave = () => point(() => Infinity, false);

@@ -23,7 +23,13 @@ export function condition(summary, findings = (summary.alarms ?? []).filter((ala
   const old = stale && `No telemetry for ${duration(summary.age_seconds)}, so this is not the present state.`;
   if (UNSOLVED[status]) {
     const what = status === "unobservable" ? "The meters determine only part of this feeder" : "There is no state";
-    return { rank: 0, group: "unsolved", tone: "bad", label: UNSOLVED[status], warning: `${what}: ${reason}. ${old || ""}` };
+    return {
+      rank: 0,
+      group: "unsolved",
+      tone: "bad",
+      label: UNSOLVED[status],
+      warning: `${what}: ${reason}. ${old || ""}`,
+    };
   }
   if (stale) return { rank: 1, group: "stale", tone: "bad", label: "Stale", warning: old };
   if (status !== "converged") {

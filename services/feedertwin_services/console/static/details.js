@@ -6,7 +6,12 @@ import { PHASES } from "./grid.js";
 
 function byPhase(values, row, cells) {
   const line = (name, phase) =>
-    Number.isFinite(values[3 * row + phase]) && h("tr", h("th", name), cells(3 * row + phase).map((text) => h("td", text)));
+    Number.isFinite(values[3 * row + phase]) &&
+    h(
+      "tr",
+      h("th", name),
+      cells(3 * row + phase).map((text) => h("td", text)),
+    );
   return h("table", h("tbody", PHASES.map(line)));
 }
 
@@ -14,7 +19,9 @@ function busDetails(state, { name, bus }) {
   const { grid, v, sigma, base, distance } = state;
   const cells = (node) => {
     const spread = sigma[node] > 0 ? ` ± ${fixed(sigma[node], 4)}` : "";
-    return v[node] ? [`${fixed(v[node], 4)}${spread} pu`, fixed(v[node] * base[bus], base[bus] < 1000 ? 1 : 0, "V")] : ["dead"];
+    return v[node]
+      ? [`${fixed(v[node], 4)}${spread} pu`, fixed(v[node] * base[bus], base[bus] < 1000 ? 1 : 0, "V")]
+      : ["dead"];
   };
   const devices = grid.devices.element.filter((_, row) => grid.devices.bus[row] === bus);
   const others = [`bus.${grid.buses.name[bus]}`, ...devices].filter((other) => other !== name);

@@ -71,7 +71,11 @@ export function note(...text) {
 }
 
 export function figure(label, value, detail, tone) {
-  return h("div.figure", h("dt", label), h("dd", { class: tone }, value, detail && h("small", { title: detail }, detail)));
+  return h(
+    "div.figure",
+    h("dt", label),
+    h("dd", { class: tone }, value, detail && h("small", { title: detail }, detail)),
+  );
 }
 
 /** Radio buttons that look like one control. `options` maps values to labels, and the first is chosen. */
@@ -89,7 +93,10 @@ export function suggesting(id, attributes, names) {
   input.addEventListener("input", () => {
     const text = input.value.trim().toLowerCase();
     const matches = names().filter((name) => name.includes(text));
-    fill(list, matches.slice(0, 12).map((value) => h("option", { value })));
+    fill(
+      list,
+      matches.slice(0, 12).map((value) => h("option", { value })),
+    );
     input.setCustomValidity("");
   });
   return [input, list];

@@ -80,7 +80,9 @@ export class FeederView {
 
   drawMap() {
     const { panel } = this.#tabs;
-    const found = this.#entries.filter((entry) => entry.finding).map(({ finding }) => ({ kind: "finding", name: finding.subject }));
+    const found = this.#entries
+      .filter((entry) => entry.finding)
+      .map(({ finding }) => ({ kind: "finding", name: finding.subject }));
     const { state = this.state, caption } = panel?.scenario ?? {};
     this.#map.show(state, [...(caption ? [] : found), ...(panel?.marks ?? [])], caption);
   }
@@ -140,9 +142,12 @@ export class FeederView {
   #showSummary(summary) {
     const { tone, label, warning } = condition(summary, this.isLive ? undefined : (this.snapshot.findings ?? []));
     this.title = summary.display_name || this.id;
-    const age = summary.scan_time != null && `${this.time(summary.scan_time)}, ${duration(summary.age_seconds ?? 0)} ago`;
+    const age =
+      summary.scan_time != null && `${this.time(summary.scan_time)}, ${duration(summary.age_seconds ?? 0)} ago`;
     const name = h("div.name", h("h1", { title: this.title }, this.title), badge(tone, label));
-    const below = this.isLive ? [h("a", { href: "#/" }, "← Fleet"), h("span", `${fixed(this.grid.size)} buses`), h("span", age)] : this.#scanPicker(summary);
+    const below = this.isLive
+      ? [h("a", { href: "#/" }, "← Fleet"), h("span", `${fixed(this.grid.size)} buses`), h("span.age", age)]
+      : this.#scanPicker(summary);
     fill(this.#heading, name, h("div.below", below));
     fill(this.#figures, figures(summary));
     fill(this.#warning, warning && h(`p.warning.${tone}`, h("strong", label), warning));
@@ -153,8 +158,17 @@ export class FeederView {
     const option = ({ summary, findings = [] }) => {
       const last = summary === this.report.scans.at(-1).summary && "last";
       const lowest = summary.scan_number === this.report.lowest && "lowest voltage";
-      const remarks = [last, lowest, summary.status !== "converged" && summary.status, findings.length && count(findings.length, "finding")];
-      return h("option", { value: summary.scan_number, selected: summary === shown }, [this.scanName(summary), ...remarks.filter(Boolean)].join(" · "));
+      const remarks = [
+        last,
+        lowest,
+        summary.status !== "converged" && summary.status,
+        findings.length && count(findings.length, "finding"),
+      ];
+      return h(
+        "option",
+        { value: summary.scan_number, selected: summary === shown },
+        [this.scanName(summary), ...remarks.filter(Boolean)].join(" · "),
+      );
     };
     const onchange = (event) => this.showScan(Number(event.target.value));
     queueMicrotask(() => (this.#heading.querySelector("select").value = shown.scan_number));

@@ -39,7 +39,12 @@ const COLUMNS = [
     cell: (row) => h("a", { href: address(row), title: row.name, "data-key": row.feeder_id }, row.name),
     order: (row) => row.name,
   },
-  { label: "State", style: "state", cell: (row) => badge(row.state.tone, row.state.label), order: (row) => row.state.rank },
+  {
+    label: "State",
+    style: "state",
+    cell: (row) => badge(row.state.tone, row.state.label),
+    order: (row) => row.state.rank,
+  },
   numbers("Age", "age", (age) => (age == null ? "–" : duration(age)), "Since the newest reading"),
   numbers("Low pu", "min_v_pu", (pu) => fixed(pu, 3), "The lowest voltage"),
   { label: "0.9 to 1.1", style: "picture", cell: voltageBar },

@@ -11,7 +11,9 @@ function cached(key, make) {
 export function fixed(value, digits = 0, unit = "") {
   if (!Number.isFinite(value)) return "–";
   const options = { minimumFractionDigits: digits, maximumFractionDigits: digits, signDisplay: "negative" };
-  const text = cached(digits, () => new Intl.NumberFormat("en-US", options)).format(value).replace("-", "−");
+  const text = cached(digits, () => new Intl.NumberFormat("en-US", options))
+    .format(value)
+    .replace("-", "−");
   return unit ? `${text}\u00a0${unit}` : text;
 }
 

@@ -107,7 +107,10 @@ export class State {
     }
     let farthest = reached.reduce((a, b) => (this.distance[b] > this.distance[a] ? b : a));
     for (; this.parent[farthest] >= 0; farthest = this.parent[farthest]) {
-      const [level, span] = [Math.round(this.base[farthest]), this.distance[farthest] - this.distance[this.parent[farthest]]];
+      const [level, span] = [
+        Math.round(this.base[farthest]),
+        this.distance[farthest] - this.distance[this.parent[farthest]],
+      ];
       if (level > 0) lengths.set(level, (lengths.get(level) ?? 0) + span);
     }
     this.mainVolts = [...lengths].sort((a, b) => b[1] - a[1])[0]?.[0] ?? 0;

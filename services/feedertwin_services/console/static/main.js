@@ -49,7 +49,10 @@ function connected({ simulated, warning }) {
   document.body.classList.remove("cut-off");
   fill(part("banner"), warning && h("p.warning.bad", warning));
   fill(part("link"), report ? badge("idle", "Report of a file run") : badge("good", "Connected"));
-  const words = simulated && [simulated.partly ? "Some feeders are simulated" : "Simulated data", simulated.time && clock(simulated.time, "minute", simulated.zone)];
+  const words = simulated && [
+    simulated.partly ? "Some feeders are simulated" : "Simulated data",
+    simulated.time && clock(simulated.time, "minute", simulated.zone),
+  ];
   fill(part("origin"), words && h("span.simulated", words.filter(Boolean).join(" · ")));
 }
 
@@ -58,7 +61,8 @@ function failed(error) {
   if (!(error instanceof Refusal)) console.error(error);
   const isLost = error.status === 0 || error.status > 500;
   const cause = error.status > 500 ? "The platform's services do not answer." : sentence(error.message);
-  const age = view.heard && ` What you see is from ${clock(view.heard)}, ${duration(Date.now() / 1000 - view.heard)} ago.`;
+  const age =
+    view.heard && ` What you see is from ${clock(view.heard)}, ${duration(Date.now() / 1000 - view.heard)} ago.`;
   const label = isLost ? "Disconnected" : error.status === 404 ? "No such feeder" : "Not updating";
   document.title = `${label} · Feedertwin`;
   document.body.classList.add("cut-off");
@@ -70,14 +74,32 @@ function failed(error) {
 function signIn() {
   const refused = source.token && h("p.warning.bad", { role: "alert" }, "The services refused that token.");
   source.token = null;
-  const input = h("input", { type: "password", required: true, pattern: "\\s*[!-~]+\\s*", autocomplete: "current-password" });
+  const input = h("input", {
+    type: "password",
+    required: true,
+    pattern: "\\s*[!-~]+\\s*",
+    autocomplete: "current-password",
+  });
   const onsubmit = (event) => {
     event.preventDefault();
     source.token = input.value.trim();
     route();
   };
-  const advice = h("p.note", "The platform asks for a token. One with the read role is enough, and this tab alone keeps it.");
-  show({ element: h("form.card.sign-in", { onsubmit }, h("h1", "Sign in"), advice, refused, h("label", "Token", input), h("button.primary", "Sign in")) });
+  const advice = h(
+    "p.note",
+    "The platform asks for a token. One with the read role is enough, and this tab alone keeps it.",
+  );
+  show({
+    element: h(
+      "form.card.sign-in",
+      { onsubmit },
+      h("h1", "Sign in"),
+      advice,
+      refused,
+      h("label", "Token", input),
+      h("button.primary", "Sign in"),
+    ),
+  });
   document.title = "Sign in · Feedertwin";
   fill(part("link"));
   fill(part("origin"));

@@ -54,9 +54,18 @@ export class MapView {
       button("−", () => this.view.zoomBy(1 / 1.5), { "aria-label": "Zoom out" }),
       button("Fit", () => this.view.fit(), { title: "Show the whole feeder" }),
     );
-    const symbols = h("ul.symbols", this.#symbols.map(([kind, canvas]) => h("li", canvas, LEGEND[kind])));
+    const symbols = h(
+      "ul.symbols",
+      this.#symbols.map(([kind, canvas]) => h("li", canvas, LEGEND[kind])),
+    );
     const stage = h("div.stage", this.#canvas, this.#details, this.#caption, zoom);
-    this.element = h("section.card.map", { "aria-label": "Map" }, this.#controls(), stage, h("div.legend", this.#scale, symbols));
+    this.element = h(
+      "section.card.map",
+      { "aria-label": "Map" },
+      this.#controls(),
+      stage,
+      h("div.legend", this.#scale, symbols),
+    );
     new ResizeObserver(() => this.redraw()).observe(this.#canvas);
   }
 
@@ -77,8 +86,16 @@ export class MapView {
     };
     return h(
       "div.controls",
-      choice("Colour by", measures, recolour((value) => (this.#measure = value))),
-      choice("Phase", phases, recolour((value) => (this.#phases = [...value].map((name) => "abc".indexOf(name))))),
+      choice(
+        "Colour by",
+        measures,
+        recolour((value) => (this.#measure = value)),
+      ),
+      choice(
+        "Phase",
+        phases,
+        recolour((value) => (this.#phases = [...value].map((name) => "abc".indexOf(name)))),
+      ),
       input,
       list,
     );
@@ -104,7 +121,9 @@ export class MapView {
       if (symbol) mark(symbol, grid.branches.element[row]);
     });
     for (const element of grid.deviceBus.keys()) {
-      const symbol = { vsource: "source", generator: "generator", storage: "generator", pvsystem: "pv" }[element.split(".")[0]];
+      const symbol = { vsource: "source", generator: "generator", storage: "generator", pvsystem: "pv" }[
+        element.split(".")[0]
+      ];
       if (symbol) mark(symbol, element);
     }
     for (const { kind, name, text } of extras) mark(kind, name, text);
@@ -150,7 +169,8 @@ export class MapView {
     if (!this.state) return null;
     const { view, state } = this;
     const { buses, branches } = state.grid;
-    const closest = (items, gap) => items.reduce((best, item, i) => (gap(item, i) <= best[1] ? [i, gap(item, i)] : best), [-1, REACH]);
+    const closest = (items, gap) =>
+      items.reduce((best, item, i) => (gap(item, i) <= best[1] ? [i, gap(item, i)] : best), [-1, REACH]);
     const gap = (x, y) => Math.hypot(view.x(x) - px, view.y(y) - py);
     const [mark, toMark] = closest(this.#marks, ({ x, y, kind }) => gap(x, y) + (SMALL.has(kind) ? 6 : 0));
     if (toMark < 8) return this.#marks[mark];
@@ -188,13 +208,21 @@ export class MapView {
     const { state, view } = this;
     const { name, x, y } = state.grid.buses;
     const places = name.map((text, bus) => ({ text, bus, left: view.x(x[bus]) + 8, bottom: view.y(y[bus]) - 5 }));
-    const seen = places.filter(({ left, bottom }) => left > 0 && left < view.width && bottom > 0 && bottom < view.height);
+    const seen = places.filter(
+      ({ left, bottom }) => left > 0 && left < view.width && bottom > 0 && bottom < view.height,
+    );
     const named = seen.length > NAMED ? seen.filter(({ bus }) => !state.isSecondary(bus)) : seen;
-    Object.assign(pen, { font: `11px ${colours.font}`, fillStyle: colours.muted, strokeStyle: colours.card, lineWidth: 3 });
+    Object.assign(pen, {
+      font: `11px ${colours.font}`,
+      fillStyle: colours.muted,
+      strokeStyle: colours.card,
+      lineWidth: 3,
+    });
     const written = [];
     for (const { text, left, bottom } of named.length > NAMED ? [] : named) {
       const right = left + pen.measureText(text).width + 4;
-      if (written.some((other) => Math.abs(other.bottom - bottom) < 12 && left < other.right && other.left < right)) continue;
+      if (written.some((other) => Math.abs(other.bottom - bottom) < 12 && left < other.right && other.left < right))
+        continue;
       written.push({ left, right, bottom });
       pen.strokeText(text, left, bottom);
       pen.fillText(text, left, bottom);
@@ -216,7 +244,10 @@ export class MapView {
     for (const value of values) if (value >= 0) [low, high] = [Math.min(low, value), Math.max(high, value)];
     this.#span = [low, high];
     low = Math.floor(low / measure.step) * measure.step;
-    high = Math.min(Math.max(Math.ceil(high / measure.step) * measure.step, low + measure.step), measure.most ?? Infinity);
+    high = Math.min(
+      Math.max(Math.ceil(high / measure.step) * measure.step, low + measure.step),
+      measure.most ?? Infinity,
+    );
     this.ends = [low, high];
     return values.map((value, branch) => {
       const bus = farEnd(state, branch);
@@ -242,7 +273,8 @@ export class MapView {
       const threePhase = !Number.isNaN(state.v[3 * bus] + state.v[3 * bus + 1] + state.v[3 * bus + 2]);
       const weight = state.isSecondary(bus) ? 0.35 : threePhase ? 1.15 : 0.65;
       const width = Math.max(boldness * weight, 0.8);
-      if (passed.has(branches.element[branch]) || passed.has(`bus.${buses.name[bus]}`)) add(0, colours.halo, width + 6, branch);
+      if (passed.has(branches.element[branch]) || passed.has(`bus.${buses.name[bus]}`))
+        add(0, colours.halo, width + 6, branch);
       if (shade === DEAD) add(DEAD, colours.muted, Math.min(width, 1.6), branch);
       else add(shade >= 0 ? 2 + weight : 1, shades[shade] ?? colours.faint, width, branch);
     });

@@ -16,7 +16,8 @@ function residual(value) {
 function standing({ rejected, role, set, detectable }) {
   if (rejected) return badge("finding", "Left out", "Found wrong, and not used");
   if (role === "critical") return badge("warn", "Critical", "Nothing checks it, so its errors cannot be seen");
-  if (role === "critical_set") return badge("warn", "Critical set", `Its errors cannot be told from those of the set of ${set}`);
+  if (role === "critical_set")
+    return badge("warn", "Critical set", `Its errors cannot be told from those of the set of ${set}`);
   if (detectable === false) return badge("warn", "Weak check", "Only a huge error would be seen");
   return role ? badge("good", "Redundant", "Other measurements check it") : "";
 }
@@ -31,14 +32,26 @@ export class Meters {
   constructor(context) {
     this.context = context;
     const amount = (value, row) => fixed(value, decimals(row.sigma), row.unit);
-    this.table = new Table("Meters", [
-      { label: "Meter", style: "name", cell: (row) => link(row.point_id, () => context.select(row.point_id)), order: (row) => row.point_id },
-      numbers("Reading", "value", amount),
-      numbers("Estimate", "estimate", amount, "What it should have read"),
-      { ...numbers("Residual, σ", "normalised", residual, "Normalised: above 3 is suspect"), order: (row) => -Math.abs(row.normalised) },
-      numbers("Catches", "smallest_error", amount, "The smallest error that would be caught nine times in ten"),
-      { label: "Redundancy", cell: standing, order: (row) => row.role },
-    ], { empty: "There are no readings in the state." });
+    this.table = new Table(
+      "Meters",
+      [
+        {
+          label: "Meter",
+          style: "name",
+          cell: (row) => link(row.point_id, () => context.select(row.point_id)),
+          order: (row) => row.point_id,
+        },
+        numbers("Reading", "value", amount),
+        numbers("Estimate", "estimate", amount, "What it should have read"),
+        {
+          ...numbers("Residual, σ", "normalised", residual, "Normalised: above 3 is suspect"),
+          order: (row) => -Math.abs(row.normalised),
+        },
+        numbers("Catches", "smallest_error", amount, "The smallest error that would be caught nine times in ten"),
+        { label: "Redundancy", cell: standing, order: (row) => row.role },
+      ],
+      { empty: "There are no readings in the state." },
+    );
     this.element = h("div.scroll", this.#lead, this.table.element);
   }
 
@@ -53,12 +66,16 @@ export class Meters {
     const worst = (a, b) => (this.context.isLive ? 0 : Math.abs(b.normalised) - Math.abs(a.normalised));
     this.table.show(rows.sort((a, b) => b.rejected - a.rejected || worst(a, b)));
     const { objective, dof = 0, expired_reading_count: expired } = snapshot.summary;
-    fill(this.#lead, rows.length > 0 && note(
-      `${count(rows.length, "reading")}, ${fixed(rows.filter((row) => row.rejected).length)} left out`,
-      expired && `, and ${fixed(expired)} too old to use`,
-      `. J is ${fixed(objective, 1)} for ${fixed(dof)} degrees of freedom. `,
-      this.#trouble,
-    ));
+    fill(
+      this.#lead,
+      rows.length > 0 &&
+        note(
+          `${count(rows.length, "reading")}, ${fixed(rows.filter((row) => row.rejected).length)} left out`,
+          expired && `, and ${fixed(expired)} too old to use`,
+          `. J is ${fixed(objective, 1)} for ${fixed(dof)} degrees of freedom. `,
+          this.#trouble,
+        ),
+    );
     const plan = [snapshot.summary.revision, rows.length, ...this.context.state.positions].join();
     if (rows.length && plan !== this.#studied) this.#study(plan);
   }

@@ -8,11 +8,15 @@ export const DEAD = -1;
 
 /** Colours that grow lighter all the way, so that they can be read without telling red from green. */
 export function ramp() {
-  const stops = themeColour("ramp").match(/\w\w/g).map((hex) => parseInt(hex, 16));
+  const stops = themeColour("ramp")
+    .match(/\w\w/g)
+    .map((hex) => parseInt(hex, 16));
   return Array.from({ length: STEPS }, (_, step) => {
     const place = (step / (STEPS - 1)) * (stops.length / 3 - 1);
     const first = 3 * Math.min(Math.floor(place), stops.length / 3 - 2);
-    const mixed = [0, 1, 2].map((k) => stops[first + k] + (place - first / 3) * (stops[first + 3 + k] - stops[first + k]));
+    const mixed = [0, 1, 2].map(
+      (k) => stops[first + k] + (place - first / 3) * (stops[first + 3 + k] - stops[first + k]),
+    );
     return `rgb(${mixed.map(Math.round)})`;
   });
 }

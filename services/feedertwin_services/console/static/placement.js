@@ -14,16 +14,26 @@ export class Placement {
 
   constructor(context) {
     this.context = context;
-    const figure = (value, row) => fixed(value, Math.min(Math.max(2 - Math.floor(Math.log10(row.before || 1)), 0), 5), row.unit);
-    this.table = new Table("Suggested meters", [
-      { label: "#", cell: (row) => row.rank },
-      { label: "Place", style: "name", cell: (row) => link(row.element, () => context.select(row.element)) },
-      { label: "Measures", cell: (row) => `${row.kinds.toUpperCase().replaceAll(" ", ", ")} on ${row.phases}` },
-      numbers("Without", "before", figure, "The goal's figure without this meter"),
-      numbers("With", "after", figure),
-      numbers("Gain", "gain_pct", (gain) => fixed(gain, 1, "%")),
-    ], { empty: "" });
-    const goals = context.isLive && h("div.above", choice("Goal", GOALS, (goal) => this.#study(goal)));
+    const figure = (value, row) =>
+      fixed(value, Math.min(Math.max(2 - Math.floor(Math.log10(row.before || 1)), 0), 5), row.unit);
+    this.table = new Table(
+      "Suggested meters",
+      [
+        { label: "#", cell: (row) => row.rank },
+        { label: "Place", style: "name", cell: (row) => link(row.element, () => context.select(row.element)) },
+        { label: "Measures", cell: (row) => `${row.kinds.toUpperCase().replaceAll(" ", ", ")} on ${row.phases}` },
+        numbers("Without", "before", figure, "The goal's figure without this meter"),
+        numbers("With", "after", figure),
+        numbers("Gain", "gain_pct", (gain) => fixed(gain, 1, "%")),
+      ],
+      { empty: "" },
+    );
+    const goals =
+      context.isLive &&
+      h(
+        "div.above",
+        choice("Goal", GOALS, (goal) => this.#study(goal)),
+      );
     this.element = h("div.scroll", goals, this.#lead, this.table.element);
   }
 
@@ -37,7 +47,9 @@ export class Placement {
     const answer = await this.context.ask("placement", { goal }).catch((error) => ({ error }));
     if (goal !== this.#goal) return;
     const rows = rowsOf(answer.sites).map((row, i) => ({ ...row, rank: i + 1 }));
-    const lead = rows.length ? "The best places, numbered on the map. Each gain counts the meters above it as installed." : "No new meter would help with this goal.";
+    const lead = rows.length
+      ? "The best places, numbered on the map. Each gain counts the meters above it as installed."
+      : "No new meter would help with this goal.";
     this.#present(rows, answer.error ? sentence(answer.error.message) : lead);
   }
 

@@ -18,7 +18,16 @@ export class Profile {
   constructor(onSelect) {
     const distance = axis({ label: " " });
     this.chart = new Sketch("Voltage profile over distance", {
-      axes: [distance, axis({ size: 44, label: "Voltage, pu", values: (_, ticks) => ticks.map((pu) => fixed(pu, 2)), incrs: [0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1], space: 22 })],
+      axes: [
+        distance,
+        axis({
+          size: 44,
+          label: "Voltage to ground, pu",
+          values: (_, ticks) => ticks.map((pu) => fixed(pu, 2)),
+          incrs: [0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1],
+          space: 22,
+        }),
+      ],
       draw: (...given) => this.#draw(...given),
       point: (nearness, pressed) => this.#point(nearness, pressed && onSelect),
     });
@@ -54,7 +63,10 @@ export class Profile {
       }
     }
     this.#span = [low, high];
-    const range = low < high ? [Math.floor(low / ROUND_PU - 0.2) * ROUND_PU, Math.ceil(high / ROUND_PU + 0.2) * ROUND_PU] : [0.9, 1.1];
+    const range =
+      low < high
+        ? [Math.floor(low / ROUND_PU - 0.2) * ROUND_PU, Math.ceil(high / ROUND_PU + 0.2) * ROUND_PU]
+        : [0.9, 1.1];
     this.chart.frame([0, 1.01 * farthest || 1], range);
   }
 
@@ -127,7 +139,13 @@ export class Profile {
 
   #drawLimits(pen, y, box) {
     const colour = themeColour("bad");
-    Object.assign(pen, { strokeStyle: colour, fillStyle: colour, lineWidth: 1, textAlign: "right", textBaseline: "bottom" });
+    Object.assign(pen, {
+      strokeStyle: colour,
+      fillStyle: colour,
+      lineWidth: 1,
+      textAlign: "right",
+      textBaseline: "bottom",
+    });
     pen.font = `11px ${themeColour("font")}`;
     pen.setLineDash([5, 5]);
     for (const limit of this.limits) {

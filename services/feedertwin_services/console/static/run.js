@@ -14,12 +14,20 @@ export class Run {
       report.scans.some(({ summary }) => summary.scan_number === scan.scan_number)
         ? link(context.scanName(scan), () => context.showScan(scan.scan_number))
         : context.scanName(scan);
-    const table = new Table("Findings of the whole run", [
-      { label: "Kind", cell: (row) => badge("finding", KINDS[row.finding.kind]), order: (row) => row.finding.kind },
-      { label: "As first found", style: "prose", cell: (row) => row.finding.message },
-      numbers("Scans", "count", (n) => fixed(n)),
-      { label: "First and last", cell: (row) => [first(row), row.count > 1 && h("div", context.scanName(row.last))], order: (row) => row.first.scan_number },
-    ], { empty: "No scan has a finding." });
+    const table = new Table(
+      "Findings of the whole run",
+      [
+        { label: "Kind", cell: (row) => badge("finding", KINDS[row.finding.kind]), order: (row) => row.finding.kind },
+        { label: "As first found", style: "prose", cell: (row) => row.finding.message },
+        numbers("Scans", "count", (n) => fixed(n)),
+        {
+          label: "First and last",
+          cell: (row) => [first(row), row.count > 1 && h("div", context.scanName(row.last))],
+          order: (row) => row.first.scan_number,
+        },
+      ],
+      { empty: "No scan has a finding." },
+    );
     table.show(report.causes.toSorted((a, b) => b.count - a.count));
     const statuses = Object.entries(report.statuses);
     const total = statuses.reduce((sum, [, n]) => sum + n, 0);

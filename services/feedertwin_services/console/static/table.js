@@ -35,7 +35,10 @@ export class Table {
       this.shown += this.page;
       this.show();
     };
-    const head = h("tr", this.columns.map((column) => this.#heading(column)));
+    const head = h(
+      "tr",
+      this.columns.map((column) => this.#heading(column)),
+    );
     fill(
       this.element,
       h("table", { "aria-label": this.label }, h("thead", head), h("tbody", body)),

@@ -54,7 +54,8 @@ export class Viewport {
 
   /** Move only if the place is out of sight. */
   reveal({ x, y }) {
-    if (Math.abs(this.x(x) / this.width - 0.5) > 0.48 || Math.abs(this.y(y) / this.height - 0.5) > 0.48) this.#centre = [x, y];
+    if (Math.abs(this.x(x) / this.width - 0.5) > 0.48 || Math.abs(this.y(y) / this.height - 0.5) > 0.48)
+      this.#centre = [x, y];
     this.#moved();
   }
 

@@ -15,9 +15,23 @@ const FIGURES = [
 ];
 
 function comparison(before, after) {
-  const row = (label, flow) => h("tr", h("th", { scope: "row" }, label), FIGURES.map(([, name, text]) => h("td.number", text(flow.extremes[name]))));
-  const head = h("tr", h("td"), FIGURES.map(([label]) => h("th.number", { scope: "col" }, label)));
-  return h("table.comparison", { "aria-label": "Before and after" }, h("thead", head), h("tbody", row("Before", before), row("After", after)));
+  const row = (label, flow) =>
+    h(
+      "tr",
+      h("th", { scope: "row" }, label),
+      FIGURES.map(([, name, text]) => h("td.number", text(flow.extremes[name]))),
+    );
+  const head = h(
+    "tr",
+    h("td"),
+    FIGURES.map(([label]) => h("th.number", { scope: "col" }, label)),
+  );
+  return h(
+    "table.comparison",
+    { "aria-label": "Before and after" },
+    h("thead", head),
+    h("tbody", row("Before", before), row("After", after)),
+  );
 }
 
 export class WhatIf {
@@ -34,24 +48,54 @@ export class WhatIf {
   constructor(context) {
     this.context = context;
     this.profile = new Profile(context.select);
-    const [bus, buses] = suggesting("buses", { placeholder: "Bus", "aria-label": "Bus", required: true }, () => context.grid.buses.name);
-    const kw = h("input", { type: "number", value: 500, min: 0.1, max: 1e6, step: "any", required: true, "aria-label": "Output in kW" });
+    const [bus, buses] = suggesting(
+      "buses",
+      { placeholder: "Bus", "aria-label": "Bus", required: true },
+      () => context.grid.buses.name,
+    );
+    const kw = h("input", {
+      type: "number",
+      value: 500,
+      min: 0.1,
+      max: 1e6,
+      step: "any",
+      required: true,
+      "aria-label": "Output in kW",
+    });
     const form = (act, ...fields) => h("form", { onsubmit: (event) => (event.preventDefault(), act()) }, fields);
     this.bus = bus;
     this.switching = form(() => this.#operate(this.#switches.value), this.#switches, h("button", "Operate"));
-    const generator = form(() => this.#addGenerator(Number(kw.value)), bus, buses, kw, "kW", h("button", "Add generator"));
-    this.element = h("div.column.what-if", h("div.above", this.switching, generator), this.#list, this.#result, this.profile.element);
+    const generator = form(
+      () => this.#addGenerator(Number(kw.value)),
+      bus,
+      buses,
+      kw,
+      "kW",
+      h("button", "Add generator"),
+    );
+    this.element = h(
+      "div.column.what-if",
+      h("div.above", this.switching, generator),
+      this.#list,
+      this.#result,
+      this.profile.element,
+    );
   }
 
   update() {
     const { grid, state } = this.context;
-    const operable = grid.branches.element.filter((_, row) => ["switch", "capacitor"].includes(grid.branches.kind[row]));
+    const operable = grid.branches.element.filter((_, row) =>
+      ["switch", "capacitor"].includes(grid.branches.kind[row]),
+    );
     operable.sort((a, b) => a.startsWith("capacitor.") - b.startsWith("capacitor."));
     const option = (name) => h("option", { value: name }, `${name} (${this.#isClosed(name) ? "closed" : "open"})`);
     fill(this.#switches, operable.map(option));
     this.switching.hidden = !operable.length;
     if (this.#changes.size) return;
-    fill(this.#result, note("Operate a switch or add a generator; a click on the map fills in the form. Nothing live is changed."));
+    fill(
+      this.#result,
+      note("Operate a switch or add a generator; a click on the map fills in the form. Nothing live is changed."),
+    );
     this.profile.show(state);
   }
 
@@ -101,7 +145,9 @@ export class WhatIf {
       return button(`${words} ×`, remove, { class: "chip", "aria-label": `Remove: ${words}` });
     };
     fill(this.#list, [...this.#changes].map(chip));
-    const [settings, generators] = ["setting", "generator"].map((part) => changes.map((change) => change[part]).filter(Boolean));
+    const [settings, generators] = ["setting", "generator"].map((part) =>
+      changes.map((change) => change[part]).filter(Boolean),
+    );
     this.marks = generators.map(({ bus }) => ({ kind: "suggestion", name: `bus.${bus}`, text: "G" }));
     this.scenario = null;
     context.drawMap();
@@ -109,12 +155,19 @@ export class WhatIf {
     if (!changes.length) return this.update();
     fill(this.#result, note("Solving…"));
     const { grid, state } = context;
-    const { before, after, basis, error } = await context.ask("what_if", { settings, generators }).catch((error) => ({ error }));
+    const { before, after, basis, error } = await context
+      .ask("what_if", { settings, generators })
+      .catch((error) => ({ error }));
     if (run !== this.#runs) return;
     const failed = error?.message ?? [before, after].find((flow) => !flow.converged)?.reason;
     if (failed) return fill(this.#result, h("p.warning", `There is no result: ${sentence(failed)}`));
-    const changed = new State(grid, after, new Map([...state.positions, ...settings.map((s) => [s.element, s.closed])]));
-    const loads = basis === "estimate" ? `the loads of ${context.time(context.snapshot.summary.scan_time)}` : "the model's loads";
+    const changed = new State(
+      grid,
+      after,
+      new Map([...state.positions, ...settings.map((s) => [s.element, s.closed])]),
+    );
+    const loads =
+      basis === "estimate" ? `the loads of ${context.time(context.snapshot.summary.scan_time)}` : "the model's loads";
     this.scenario = { state: changed, caption: `What-if on ${loads}, not the live state` };
     fill(this.#result, comparison(before, after));
     this.profile.element.classList.remove("pending");
