@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import threading
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import pytest
@@ -94,17 +94,19 @@ class RayNodes:
 @contextmanager
 def ray_nodes():
     """While it lasts, this process's children have the cluster's token."""
-    with tempfile.TemporaryDirectory(prefix="ft", dir="/tmp", ignore_cleanup_errors=True) as folder:
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setenv("RAY_AUTH_MODE", "token")
-            patch.setenv("RAY_AUTH_TOKEN", secrets.token_hex(16))
-            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-            with subprocess.Popen([sys.executable, "-P", __file__, folder], text=True, **pipes) as process:
-                yield RayNodes(process)
+    with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="ft", dir="/tmp", ignore_cleanup_errors=True))
+        patch = stack.enter_context(pytest.MonkeyPatch.context())
+        patch.setenv("RAY_AUTH_MODE", "token")
+        patch.setenv("RAY_AUTH_TOKEN", secrets.token_hex(16))
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+        command = [sys.executable, "-P", __file__, folder]
+        yield RayNodes(stack.enter_context(subprocess.Popen(command, text=True, start_new_session=True, **pipes)))
 
 
 def _run_nodes(folder):
     from feedertwin_services.engine.cluster import local_environment
+    from feedertwin_services.supervisor.child import kill_session
 
     os.environ.update(local_environment(Path(folder)) | {"RAY_TMPDIR": folder})
     answers = os.fdopen(os.dup(1), "w")
@@ -122,6 +124,7 @@ def _run_nodes(folder):
     finally:
         for node in cluster.list_all_nodes():
             node.kill_all_processes(check_alive=False, allow_graceful=False, wait=True)
+        kill_session(os.getpid())
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from feedertwin.api.telemetry import to_batch
@@ -18,7 +19,7 @@ from feedertwin_services.runtime.paths import socket_path
 from feedertwin_services.runtime.store import Store
 from feedertwin_services.runtime.store.connection import StoreError
 from outside import Relay, certificates, ray_nodes
-from rigs import Recorder, Rig, Site, code_of, refused, repeating, settings_in, until
+from rigs import Recorder, Rig, Site, code_of, living, refused, repeating, settings_in, until
 
 PASSWORD = "not-for-the-logs"
 SUMMARIES = monitor.WatchSnapshotsRequest(read_mask={"paths": ["summary"]})
@@ -82,7 +83,10 @@ def test_feeders_spread_to_a_new_node_and_come_back_when_it_is_killed(cluster):
     (old, _), (new, raylet) = cluster.nodes[0], cluster.ray.add()
     until(lambda: feeders_by_node(cluster) == {old: 2, new: 2}, "an even spread")
     assert all(until(site.is_estimated) for site in cluster.sites)
+    (actor,) = [cluster.one.pid_of(name) for name in cluster.one.store.roster.alive() if new in name]
+    doomed = [psutil.Process(actor)]
     cluster.one.kill(raylet)
+    until(lambda: not living(doomed), "the end of the node's actor")
     assert all(until(site.is_estimated) for site in cluster.sites)
     until(lambda: feeders_by_node(cluster) == {old: 4})
     assert cluster.one.client.topology.RunWhatIf(RunWhatIfRequest(feeder_id=cluster.sites[0].id)).before.converged
@@ -126,7 +130,7 @@ def test_sigterm_under_load_loses_no_acknowledged_scan(cluster, caplog):
     until(
         lambda: other.snapshot(site.id).summary.scan_number == stream.items[-1].scan_number, "the last scan's estimate"
     )
-    assert [(record.child, record.status) for record in until(lambda: caplog.records)] == [("monitor", 0)]
+    assert until(lambda: [record.status for record in caplog.records if record.child == "monitor"]) == [0]
     until(lambda: rig.is_healthy("monitor"))
 
 

@@ -111,5 +111,8 @@ def test_the_example_adms_client_hears_of_the_undeclared_generator(rig):
 
 
 def test_a_port_or_a_data_folder_in_use_is_named(rig, command):
-    assert "another platform is running on" in command("serve", status=2)
-    assert f"{rig.settings.monitor_port} (--monitor-port)" in command("serve monitor", status=2)
+    for words, text in (([], "another platform is running on"), (["monitor"], "(--monitor-port)")):
+        line = [sys.executable, "-m", "feedertwin_services", "serve", *words]
+        done = subprocess.run(line, capture_output=True, text=True, check=False, timeout=120)
+        assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+        assert text in done.stderr

@@ -81,6 +81,7 @@ def test_kill_9_of_the_store_loses_no_acknowledged_change_and_no_snapshot_goes_b
         repeating(lambda: client.update_model(other.id, other.feeder, etag="*").model_version, 0.001) as acknowledged,
     ):
         until(lambda: len(acknowledged) > 3)
+        owners = until(lambda: len(found := rig.store.roster.owners()) == 2 and found)
         count, pid = len(acknowledged), redis.info()["process_id"]
         rig.kill(pid)
         until(lambda: len(acknowledged) > count + 3, "writes after the restart")
@@ -88,6 +89,7 @@ def test_kill_9_of_the_store_loses_no_acknowledged_change_and_no_snapshot_goes_b
         until(site.is_estimated)
         until(lambda: seen.items[-1].summary.scan_number > newest.summary.scan_number, "the same stream to go on")
     assert redis.info()["process_id"] != pid
+    assert rig.store.roster.owners() == owners, "no feeder is moved, and compiled again, for nothing"
     assert acknowledged == sorted(set(acknowledged)), "a lost write would give its version number out again"
     assert (after.summary.scan_time, after.residuals.value) == (newest.summary.scan_time, newest.residuals.value)
     assert_in_order(seen.items)
@@ -96,8 +98,8 @@ def test_kill_9_of_the_store_loses_no_acknowledged_change_and_no_snapshot_goes_b
 def test_when_the_embedded_ray_dies_health_turns_bad_readings_still_come_in_and_it_starts_again(rig, client, site):
     family = psutil.Process(rig.platform.pids["scheduler"]).children(recursive=True)
     rig.kill(next(process.pid for process in family if process.name() == "gcs_server"))
+    until(lambda: not living(family), "the end of what was left of it")
     until(lambda: not rig.is_healthy("monitor"), "bad health")
     assert (rig.is_healthy("topology"), rig.get("monitor", "/readyz")[0]) == (True, 200)
     number = client.publish(site.id, site.draw()).scan_number
     until(lambda: client.snapshot(site.id).summary.scan_number == number, "the scan that came meanwhile")
-    assert not living(family)

@@ -11,7 +11,7 @@ import shutil
 import signal
 import site
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -52,12 +52,13 @@ def local_environment(home: Path) -> dict[str, str]:
 
 
 @contextmanager
-def connected(settings: Settings, scratch: Path) -> Iterator[None]:
+def connected(settings: Settings, scratch: Path, last_words: Callable[[], None]) -> Iterator[None]:
+    """If an embedded Ray dies, `last_words` is called and this process ends."""
     handler = signal.getsignal(signal.SIGTERM)
     with ExitStack() as stack:
         address = settings.ray_address
         if not address:
-            address = stack.enter_context(_embedded(settings, scratch))
+            address = stack.enter_context(_embedded(settings, scratch, last_words))
         else:
             host = urlsplit(address if "://" in address else f"//{address}").hostname or ""
             os.environ.update(_QUIET | (_LOOPBACK if Settings(host=host).on_loopback else {}))
@@ -72,7 +73,7 @@ def connected(settings: Settings, scratch: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _embedded(settings: Settings, scratch: Path) -> Iterator[str]:
+def _embedded(settings: Settings, scratch: Path, last_words: Callable[[], None]) -> Iterator[str]:
     """`ray.init` would also start an autoscaler and a log reader, which cost 120 MB and three seconds."""
     shutil.rmtree(scratch, ignore_errors=True)
     scratch.mkdir(mode=0o700)
@@ -95,7 +96,7 @@ def _embedded(settings: Settings, scratch: Path) -> Iterator[str]:
             no_monitor=True,
             dashboard_agent_listen_port=0,
         )
-        threading.Thread(target=_watch, args=(cluster.head_node, ending), daemon=True).start()
+        threading.Thread(target=_watch, args=(cluster.head_node, ending, last_words), daemon=True).start()
         yield cluster.address
     finally:
         ending.set()
@@ -104,10 +105,11 @@ def _embedded(settings: Settings, scratch: Path) -> Iterator[str]:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _watch(node: Any, ending: threading.Event) -> None:
+def _watch(node: Any, ending: threading.Event, last_words: Callable[[], None]) -> None:
     """Ray does not restart its own core, and its driver would wait a minute for it. The supervisor starts all anew."""
     while not ending.wait(0.25):
         dead = {"gcs_server", "raylet"} & {kind for kind, _ in node.dead_processes()}
         if dead and not ending.is_set():
             _log.error("the embedded Ray has died", extra={"processes": sorted(dead)})
+            last_words()
             os.kill(os.getpid(), signal.SIGKILL)

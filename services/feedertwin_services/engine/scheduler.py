@@ -16,6 +16,7 @@ from feedertwin_services.runtime.logs import relay
 from feedertwin_services.runtime.settings import Settings
 from feedertwin_services.runtime.store import Store
 from feedertwin_services.runtime.store.connection import StoreError
+from feedertwin_services.runtime.store.roster import LIFE_S
 
 if TYPE_CHECKING:
     from feedertwin_services.engine.pool import Pool
@@ -39,18 +40,24 @@ class _Lease:
         self._thread.start()
 
     def _renew(self) -> None:
+        has_rival = False
         while not self._stopping.is_set() and not self.lost:
             if not self.held.is_set():
                 self.used = time.monotonic()
             elif time.monotonic() - self.used > _STUCK_S:
                 _log.error("the scheduler is stuck on Ray, and gives way")
                 os._exit(1)
-            with contextlib.suppress(StoreError):
+            pause_s = _TICK_S
+            try:
                 if self._store.roster.lead(self.name):
                     self.held.set()
+                    pause_s = 1.0
                 else:
-                    self.lost = self.held.is_set()
-            self._stopping.wait(1.0 if self.held.is_set() else _TICK_S)
+                    self.lost, has_rival = self.held.is_set(), True
+            except StoreError:
+                # The lease lapses in an outage. Its holder gets the first chance to take it again.
+                pause_s = 2.0 * LIFE_S if has_rival and not self.held.is_set() else _TICK_S
+            self._stopping.wait(pause_s)
 
     def release(self) -> None:
         self.lost = True
@@ -64,9 +71,16 @@ class _Spreader:
         self._roster, self._scheduler = store.roster, scheduler
         self._workers: list[str] = []
         self._cpus: dict[str, float] = {}
-        self._reviewed = time.monotonic()
+        self._reviewed, self._patient_until = time.monotonic(), 0.0
+
+    def excuse(self) -> None:
+        """After an outage of the store the workers are heard again one by one. The first must not get every feeder."""
+        self._patient_until = time.monotonic() + 2 * LIFE_S
 
     def step(self, workers: list[str]) -> None:
+        if time.monotonic() < self._patient_until and not set(self._workers) <= set(workers):
+            return
+        self._patient_until = 0.0
         roster, elapsed_s = self._roster, time.monotonic() - self._reviewed
         if elapsed_s > _REVIEW_S:
             self._cpus = {feeder: seconds / elapsed_s for feeder, seconds in roster.take_costs().items()}
@@ -89,7 +103,7 @@ def run(settings: Settings, scratch: Path, stopping: threading.Event) -> None:
             if stopping.is_set():
                 return
         _log.info("this scheduler leads")
-        with cluster.connected(settings, scratch):
+        with cluster.connected(settings, scratch, lease.release):
             _lead(settings, store, lease, stopping)
     finally:
         lease.release()
@@ -109,6 +123,7 @@ def _lead(settings: Settings, store: Store, lease: _Lease, stopping: threading.E
             tasks.work(pool.nodes, _TICK_S)
         except StoreError:
             pool.excuse()
+            spreader.excuse()
             stopping.wait(_TICK_S)
     if not settings.ray_address:
         with contextlib.suppress(StoreError):

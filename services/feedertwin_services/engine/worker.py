@@ -48,13 +48,16 @@ class Worker:
         _log.info("the worker is ready", extra={"pid": os.getpid()})
 
     def _beat(self) -> None:
-        """It returns, and so ends the process, once the platform has been gone for a while."""
+        """It returns, and so ends the process, when the worker is dismissed or the platform has long gone."""
         led = time.monotonic()
         while time.monotonic() - led < _ORPHANED_S:
             try:
-                if self._store.roster.beat(self._name):
-                    led = time.monotonic()
+                standing = self._store.roster.beat(self._name)
             except StoreError:
+                standing = "led"
+            if standing == "dismissed":
+                return
+            if standing == "led":
                 led = time.monotonic()
             time.sleep(1.0)
 

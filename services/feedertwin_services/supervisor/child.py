@@ -1,5 +1,6 @@
 """The start of each of the platform's processes. Standard input brings its settings, and its end means stop."""
 
+import contextlib
 import json
 import logging
 import os
@@ -19,12 +20,21 @@ REFUSED = 2  # the exit status that says a restart would not help
 _log = logging.getLogger("feedertwin_services.supervisor")
 
 
+def kill_session(leader: int) -> None:
+    """Kill a child's descendants, which may leave its group but not its session. Ray's agents can linger."""
+    for entry in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            if int(entry.name) != leader == os.getsid(int(entry.name)):
+                os.kill(int(entry.name), signal.SIGKILL)
+
+
 def _await_end(lifeline: int) -> None:
     while os.read(lifeline, 1):
         pass
     os.kill(os.getpid(), signal.SIGTERM)
     time.sleep(GRACE_S)
-    os.killpg(0, signal.SIGKILL)
+    kill_session(os.getpid())
+    os._exit(1)
 
 
 def _run(name: str, settings: Settings, scratch: Path) -> None:
@@ -66,5 +76,6 @@ def main(name: str) -> int:
 if __name__ == "__main__":
     status = main(sys.argv[1])
     logging.shutdown()
+    kill_session(os.getpid())
     # A thread that still waits on a peer must not keep the process alive.
     os._exit(status)

@@ -25,7 +25,7 @@ from feedertwin_services.runtime.settings import SERVICES, Settings
 from feedertwin_services.runtime.store import Store
 from feedertwin_services.runtime.store.connection import StoreError
 from feedertwin_services.supervisor import preflight
-from feedertwin_services.supervisor.child import GRACE_S, REFUSED
+from feedertwin_services.supervisor.child import GRACE_S, REFUSED, kill_session
 
 _log = logging.getLogger(__name__)
 _TICK_S = 0.05
@@ -206,12 +206,9 @@ def _close_lifeline(process: "subprocess.Popen[bytes]") -> None:
 
 
 def _end_session(process: "subprocess.Popen[bytes]") -> None:
-    """Kill whatever is left of a child and its descendants. Ray's workers leave its group, but not its session."""
+    """Kill whatever is left of a child and its descendants."""
     _close_lifeline(process)
     with contextlib.suppress(ProcessLookupError, PermissionError):
         os.killpg(process.pid, signal.SIGKILL)
-    for entry in Path("/proc").glob("[0-9]*"):
-        with contextlib.suppress(OSError):
-            if os.getsid(int(entry.name)) == process.pid:
-                os.kill(int(entry.name), signal.SIGKILL)
+    kill_session(process.pid)
     process.wait()

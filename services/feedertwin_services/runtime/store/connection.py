@@ -9,8 +9,10 @@
     ft:snapshot:ID       hash: the latest snapshot's tables (results.py)
     ft:trend:ID          list of Summary
     ft:events            stream of Event
-    ft:lease, ft:workers, ft:owners, ft:costs, ft:due:WORKER     who estimates what (roster.py)
-    ft:studies, ft:wanted:TICKET, ft:reply:TICKET                studies on request (studies.py)
+    ft:lease, ft:workers, ft:owners, ft:costs, ft:due:WORKER, ft:dismissed:WORKER
+                         who estimates what (roster.py)
+    ft:studies, ft:wanted:TICKET, ft:reply:TICKET
+                         studies on request (studies.py)
 
 Whatever must be atomic is one Lua script.
 """

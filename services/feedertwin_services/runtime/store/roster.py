@@ -4,6 +4,7 @@ A worker's queue is a set of feeders in order of their first call, so it cannot 
 """
 
 from collections.abc import Iterable, Mapping
+from typing import Literal
 
 from feedertwin_services.runtime.store.connection import Connection
 
@@ -22,6 +23,7 @@ if redis.call('GET', 'ft:lease') == ARGV[1] then redis.call('DEL', 'ft:lease') e
 """
 
 _BEAT = f"""
+if redis.call('EXISTS', 'ft:dismissed:' .. ARGV[1]) == 1 then return -1 end
 volatile()
 redis.call('ZADD', 'ft:workers', redis.call('TIME')[1] + {LIFE_S}, ARGV[1])
 return redis.call('EXISTS', 'ft:lease')
@@ -66,15 +68,18 @@ class Roster:
     def resign(self, scheduler: str) -> None:
         self._resign(scheduler)
 
-    def beat(self, worker: str) -> bool:
-        """Say that a worker lives, and learn whether any scheduler does."""
-        return bool(self._beat(worker))
+    def beat(self, worker: str) -> Literal["led", "alone", "dismissed"]:
+        """Say that a worker lives, and learn whether a scheduler does and still wants it."""
+        answer = self._beat(worker)
+        return "dismissed" if answer < 0 else "led" if answer else "alone"
 
     def alive(self) -> list[str]:
         return sorted(name.decode() for name in self._alive())
 
     def dismiss(self, worker: str) -> None:
-        self._redis.pipeline().zrem("ft:workers", worker).delete(f"ft:due:{worker}").execute()
+        """An actor can outlive its Ray node, where only the store can still tell it to end."""
+        pipeline = self._redis.pipeline().set(f"ft:dismissed:{worker}", 1, ex=3600)
+        pipeline.zrem("ft:workers", worker).delete(f"ft:due:{worker}").execute()
 
     def has_unowned(self) -> bool:
         feeders, owned = self._redis.pipeline().hlen("ft:feeders").hlen("ft:owners").execute()
