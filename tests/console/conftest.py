@@ -2,11 +2,12 @@ import pytest
 from playwright.sync_api import expect
 
 from browsers import LAPTOP, chromium
+from rigs import PATIENCE_S
 
 
 @pytest.fixture(scope="module")
 def browser():
-    expect.set_options(timeout=1000 * 45)
+    expect.set_options(timeout=1000 * PATIENCE_S)
     with chromium() as found:
         yield found
 
@@ -15,7 +16,7 @@ def browser():
 def page(browser):
     """A test fails if a script throws, opens a dialog, or does what the page's policy forbids."""
     context = browser.new_context(viewport=LAPTOP)
-    context.set_default_timeout(1000 * 45)
+    context.set_default_timeout(1000 * PATIENCE_S)
     page, faults = context.new_page(), []
 
     def logged(message):

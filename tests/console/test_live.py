@@ -6,6 +6,8 @@ import os
 import re
 import signal
 import ssl
+import subprocess
+import sys
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -15,11 +17,12 @@ from playwright.sync_api import expect
 
 from feedertwin.api.v1.topology_service_pb2 import FeederOptions, GetFeederRequest
 from feedertwin.errors import InputError
+from feedertwin.formats.models import write_model
 from feedertwin.simulation.published import ieee13
 from feedertwin.simulation.sample import sample_scans
 from feedertwin.simulation.telemetry import meter_plan
 from feedertwin_services.demo.utility import invented_utility, own_feeder
-from feedertwin_services.runtime.settings import SERVICES
+from feedertwin_services.runtime.settings import SERVICES, flag
 from outside import certificates
 from rigs import Rig, Site, settings_in
 
@@ -351,3 +354,15 @@ def test_the_demo_replaces_its_own_feeders_but_never_a_real_one(rig):
     with pytest.raises(InputError, match="a real feeder"):
         feeder.install(rig.client)
     rig.client.delete_feeder(feeder.id)
+
+
+def test_the_demo_feeds_a_running_platform_with_the_given_token(page, rig, tmp_path):
+    write_model(replace(ieee13(), name="Own"), model := tmp_path / "own.json")
+    ports = [f"{flag(f'{name}_port')}={rig.settings.port(name)}" for name in SERVICES]
+    command = [sys.executable, "-m", "feedertwin_services", "demo", "--connect", "--model", model, "--duration=0"]
+    for token, status in ((READER, 1), (ADMIN, 0)):
+        done = subprocess.run([*command, *ports], env=os.environ | {"FEEDERTWIN_TOKEN": token}, capture_output=True)
+        assert (done.returncode, b"admin role" in done.stderr) == (status, token == READER), done.stderr
+    sign_in(page, rig, "demo-own")
+    expect(page.get_by_role("banner")).to_contain_text("Simulated data · 10:00")
+    rig.client.delete_feeder("demo-own")

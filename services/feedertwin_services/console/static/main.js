@@ -39,7 +39,9 @@ async function poll(own) {
       if (own === view) failed(error);
     }
     if (report) return;
-    await new Promise((resume) => setTimeout(resume, Math.max(POLL_MS - (performance.now() - started), POLL_MS / 2)));
+    // A large fleet or a slow link is asked less often, so that the page stays quick to the touch.
+    const took = performance.now() - started;
+    await new Promise((resume) => setTimeout(resume, Math.max(POLL_MS - took, Math.min(3 * took, 2 * POLL_MS))));
   }
 }
 
