@@ -8,6 +8,7 @@ from feedertwin.demand.allocation import LoadEstimator
 from feedertwin.simulation.generator import synthetic_feeder
 from feedertwin.simulation.published import ieee13, ieee37
 from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin_services.demo.utility import invented_utility
 from scans import KV, feeder, line, load, meters, switch
 from town import unit
 
@@ -181,3 +182,10 @@ def test_a_scan_that_no_power_flow_can_meet_has_no_state_and_harms_no_later_one(
         estimator.allocate(Scan([Meter("x", "p", "line.nowhere")], [1]))
     assert_loads(estimator.allocate(scan), CHAIN)
     assert statuses(estimator.allocate(Scan([], []))) == {"vsource.grid": "unmetered"}
+
+
+def test_a_large_generator_that_the_model_lacks_is_blamed_on_its_area_and_not_on_the_power_flow():
+    simulated = next(invented_utility(0, 1))
+    allocation = LoadEstimator(simulated.model, demand=simulated.demand).allocate(simulated.scan(40))
+    assert allocation.status == "diverged"
+    assert "would need negative load" in allocation.reason

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array, vstack
 
 from feedertwin.demand.fit import Freedom, spread
 from feedertwin.demand.layout import Layout
+from feedertwin.errors import SolveError
 from feedertwin.estimation.plan import Readings
 from feedertwin.estimation.probes import I_SIZE, Q
 from feedertwin.network.state import State
@@ -82,7 +83,13 @@ class Adjustment:
         change, stopped, mixer = np.zeros(n, complex), np.zeros(n, dtype=bool), Anderson()
         swinging, turned = np.zeros(len(flows), dtype=bool), np.ones(len(flows), complex)
         for iteration in range(1, _MAX_ITERATIONS + 1):
-            state = self._flow(s, state)
+            try:
+                state = self._flow(s, state)
+            except SolveError:
+                # Loads that cannot go under zero drive the others up. The nearest fit so far names their area.
+                if best is None or not best.stopped.any():
+                    raise
+                break
             h, turn = self._measure(state)
             if iteration > _FREE_ITERATIONS:
                 swinging |= np.angle(turn[flows] / turned) ** 2 * readings.value[flows] > 2 * self._sigma
@@ -109,7 +116,7 @@ class Adjustment:
                 change = new
             s[:n] += own
         assert best is not None
-        return replace(best, iterations=_MAX_ITERATIONS, settled=False)
+        return replace(best, iterations=iteration, settled=False)
 
     def _seen(self, turn: Complexes, change: Complexes) -> Floats:
         """What a change in the legs' powers adds to each flow meter."""
