@@ -1,5 +1,6 @@
 import math
 import time
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import grpc
@@ -206,6 +207,22 @@ def test_an_unobservable_scan_has_only_what_the_meters_determine(client):
     assert snapshot.summary.status == results.STATUS_UNOBSERVABLE
     assert 0 < len(snapshot.voltages.bus) == len(snapshot.voltages.v_pu) < site.created.node_count
     assert [alarm.kind for alarm in snapshot.summary.alarms] == [results.ALARM_KIND_UNSOLVED]
+
+
+def test_a_scan_that_cannot_be_solved_has_a_reason_and_no_old_state(client):
+    site = Site(client)
+    assert site.step().HasField("voltages")
+    crushing = [replace(load, p_kw=1e3 * load.p_kw, v_min_pu=0, v_low_pu=0) for load in site.feeder.loads]
+    client.update_model(site.id, replace(site.feeder, loads=crushing), etag="*")
+    client.set_points(site.id, [Meter("s", "status", "line.671692")])
+    snapshot = site.step(Scan([Meter("s", "status", "line.671692")], [1]))
+    assert (snapshot.summary.status, bool(snapshot.summary.reason)) == (results.STATUS_DIVERGED, True)
+    assert not snapshot.HasField("voltages")
+    assert not snapshot.summary.HasField("extremes")
+    client.update_model(site.id, site.feeder, etag="*")
+    healed = client.estimate(site.id)
+    assert (healed.summary.status, healed.summary.used_reading_count) == (results.STATUS_CONVERGED, 0)
+    assert len(healed.voltages.bus) == site.created.node_count
 
 
 def test_alarms_do_not_flap_and_their_stream_resumes_where_it_stopped(client):

@@ -71,6 +71,18 @@ def test_the_demand_is_the_prior_of_the_estimate_and_of_the_allocation(client):
     assert client.load_estimator.Allocate(AllocateRequest(feeder_id=site.id)).scan_number == 2
 
 
+def test_an_allocation_is_not_misled_by_the_faults_that_the_diagnosis_finds(client):
+    site = Site(client, ieee13(generators=True), meter_plan(ieee13(), flows=5, voltages=4))
+    scan = site.draw(generation={"generator.dg1": 900})
+    row = [meter.kind for meter in site.meters].index("p")
+    scan.values[row] *= -1
+    client.publish(site.id, scan)
+    found = client.load_estimator.Allocate(AllocateRequest(feeder_id=site.id))
+    assert found.reason == ""
+    assert site.meters[row].id in found.unused_point_ids
+    assert found.loads.p_kw[list(found.loads.element).index("generator.dg1")] == pytest.approx(900, rel=0.15)
+
+
 @pytest.mark.parametrize(
     ("spoil", "code", "text"),
     [

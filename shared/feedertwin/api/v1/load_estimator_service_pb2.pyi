@@ -204,7 +204,7 @@ class Allocation(_message.Message):
 
     @_builtins.property
     def unused_point_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Points that this method makes no use of."""
+        """Points that this method makes no use of, and those that the diagnosis has overruled."""
 
     def __init__(
         self,
