@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from judge import BASES, TRUNK, imported
-from opendss.test_elements import CASES
 
 from feedertwin import Estimator
 from feedertwin.simulation.telemetry import Simulator, meter_plan
+from judge import BASES, TRUNK, imported
+from opendss.test_elements import CASES
 
 
 @pytest.mark.parametrize("case", CASES)

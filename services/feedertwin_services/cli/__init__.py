@@ -1,4 +1,4 @@
-"""The `feedertwin` command. Each verb is a module with `add_arguments` and `run`, imported only when it is asked for."""
+"""The `feedertwin` command. Each verb is a module with `add_arguments` and `run`, imported only when asked for."""
 
 import argparse
 import os
