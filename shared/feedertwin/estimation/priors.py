@@ -16,6 +16,7 @@ FORECAST, DECLARED, METERED = range(3)
 
 _LEG_CORRELATION = 0.9  # between the phases of one load
 _LEAST_Q_SHARE = 0.2  # of P: even a load listed at unity power factor draws some reactive power
+_POWER_FACTOR_SIGMA = 0.25  # of Q, where it comes from a curve: bills say nothing of a customer's power factor
 _LEAST_LOAD_SHARE = 0.01  # of the mean load: one listed at zero may still draw something
 _REACTIVE_SHARE = 0.5  # of the common sigma, for an error in every load's power factor
 _CLASS_SHARE = 0.5  # of the common sigma, for an error in one class's curve
@@ -123,9 +124,8 @@ class Priors:
         p = np.maximum(p, _LEAST_LOAD_SHARE * p.mean()) if n else p
         sigma: Floats = self._load_sigma * np.stack([p, np.maximum(q, _LEAST_Q_SHARE * p)])
         if forecast.sigma_p is not None and forecast.sigma_q is not None:
-            given = np.stack(
-                [forecast.sigma_p[:n], np.maximum(forecast.sigma_q, _LEAST_Q_SHARE * forecast.sigma_p)[:n]]
-            )
+            sigma_q = np.hypot(forecast.sigma_q[:n], _POWER_FACTOR_SIGMA * q)
+            given = np.stack([forecast.sigma_p[:n], np.maximum(sigma_q, _LEAST_Q_SHARE * forecast.sigma_p[:n])])
             sigma = np.where(np.isnan(given), sigma, np.maximum(given, 1e-3 * sigma))
         return sigma
 
