@@ -68,8 +68,8 @@ def drawing() -> None:
             took_s = _drawing_s(browser, f"{url}#/feeder/large", "canvas[data-drawn=state]", ".chart[data-drawn]")
             print(f"| {name}: map and profile drawn | {took_s:.2f} s | 2 s |", flush=True)
             _add(client, ieee13(), [f"f{number}" for number in range(1, _FLEET)])
-            took_s = _drawing_s(browser, url, f"tbody tr:nth-child({_FLEET})")
-            print(f"| A fleet of {_FLEET:,}: every row drawn | {took_s:.2f} s | 1 s |", flush=True)
+            took_s = _drawing_s(browser, url, f"table[aria-rowcount='{_FLEET + 1}'] tbody tr")
+            print(f"| A fleet of {_FLEET:,}: counted, sorted and drawn | {took_s:.2f} s | 1 s |", flush=True)
 
 
 def demo() -> None:

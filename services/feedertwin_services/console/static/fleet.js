@@ -71,12 +71,15 @@ export class FleetView {
   #rows = null;
   #group = null;
   #tiles = h("div.tiles", { role: "group", "aria-label": "Show only" });
-  #table = new Table("Feeders", COLUMNS, { page: 1000, onRow: (row) => (location.hash = address(row)) });
+  #table = new Table("Feeders", COLUMNS, { windowed: true, onRow: (row) => (location.hash = address(row)) });
   #search = h("input", {
     type: "search",
     placeholder: "Search feeders and findings  ( / )",
     "aria-label": "Search feeders and findings",
-    oninput: () => this.#draw(),
+    oninput: () => {
+      this.#table.element.scrollTop = 0;
+      this.#draw();
+    },
     onkeydown: (event) => {
       if (event.key === "Enter") this.#table.element.querySelector("a")?.click();
     },

@@ -1,6 +1,8 @@
 import { button, fill, h, note } from "./dom.js";
 import { fixed } from "./format.js";
 
+const SPARE = 20; // rows
+
 /** The API's columns as one object for each row. */
 export function rowsOf(columns = {}) {
   const names = Object.keys(columns);
@@ -14,12 +16,36 @@ function compare(one, other, direction) {
 
 /**
  * A table whose rows keep their given order until a heading is pressed.
+ * It grows by a `page` at a time; or with `windowed` it scrolls through all its rows, and makes only those near the
+ * part in sight, which needs rows of one height.
  * A column is {label, cell(row), order(row)?, style?, hint?}; the style "number" aligns it to the right.
  */
 export class Table {
-  constructor(label, columns, { page = 100, empty = "Nothing to show.", onRow } = {}) {
-    Object.assign(this, { label, columns, page, empty, onRow, shown: page, rows: [], sorted: null, direction: 1 });
+  #rowHeight = 30;
+
+  constructor(label, columns, { page = 100, windowed = false, empty = "Nothing to show.", onRow } = {}) {
+    Object.assign(this, {
+      label,
+      columns,
+      page,
+      windowed,
+      empty,
+      onRow,
+      shown: page,
+      rows: [],
+      sorted: null,
+      direction: 1,
+    });
     this.element = h("div.table");
+    if (windowed) this.element.onscroll = () => this.#span()[0] !== this.first && this.show();
+  }
+
+  /** The first row to make, and one past the last. */
+  #span() {
+    if (!this.windowed) return [0, this.shown];
+    const top = Math.min(this.element.scrollTop / this.#rowHeight, this.rows.length);
+    const first = SPARE * Math.max(Math.floor(top / SPARE) - 1, 0);
+    return [first, first + 3 * SPARE + Math.ceil(screen.height / this.#rowHeight)];
   }
 
   show(rows = this.rows) {
@@ -27,7 +53,12 @@ export class Table {
     if (!rows.length) return fill(this.element, note(this.empty));
     const order = this.sorted?.order;
     const listed = order ? rows.toSorted((a, b) => compare(order(a), order(b), this.direction)) : rows;
-    const body = listed.slice(0, this.shown).map((row) => {
+    const [first, end] = this.#span();
+    const gap = (n) =>
+      this.windowed &&
+      h("tbody", { "aria-hidden": "true", css: `display: block; height: ${Math.max(n, 0) * this.#rowHeight}px` });
+    this.first = first;
+    const body = listed.slice(first, end).map((row) => {
       const cells = this.columns.map((column) => h("td", { class: column.style }, column.cell(row)));
       return h("tr", this.onRow ? { class: "pressable", onclick: () => this.onRow(row) } : {}, cells);
     });
@@ -41,9 +72,20 @@ export class Table {
     );
     fill(
       this.element,
-      h("table", { "aria-label": this.label }, h("thead", head), h("tbody", body)),
-      rows.length > this.shown && note(`${fixed(this.shown)} of ${fixed(rows.length)} `, button("Show more", more)),
+      h(
+        "table",
+        { "aria-label": this.label, "aria-rowcount": rows.length + 1 },
+        h("thead", head),
+        gap(first),
+        h("tbody", body),
+        gap(rows.length - end),
+      ),
+      !this.windowed &&
+        rows.length > this.shown &&
+        note(`${fixed(this.shown)} of ${fixed(rows.length)} `, button("Show more", more)),
     );
+    if (this.windowed)
+      this.#rowHeight = this.element.querySelector("tbody tr")?.getBoundingClientRect().height || this.#rowHeight;
   }
 
   /** Each press goes on: ascending, descending, and back to the given order. */
