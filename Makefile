@@ -19,7 +19,7 @@ demo: install ## Run the whole platform on a simulated utility (ARGS="--duration
 	$(BIN)/feedertwin demo $(ARGS)
 
 test: install ## Run the tests (ARGS=tests/powerflow)
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: install ## Check style, types, layers and the API's contract
 	$(BIN)/ruff check
