@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import psutil
 
 from benchmarks._fleet_load import Prepared, Watcher, prepare, publish
 from benchmarks._fleet_platform import Running, running
@@ -129,8 +130,11 @@ def main() -> None:
     print("| Measure | Figure | Target |\n|---|---|---|")
     for part, count in parts:
         with running() as platform:
+            psutil.cpu_times_percent()
             for row in part(platform, fleet[:count], args):
                 print(f"| {' | '.join(row)} |", flush=True)
+            # On a virtual machine whose host is busy, the figures for time say little.
+            print(f"| CPU that the host withheld meanwhile | {psutil.cpu_times_percent().steal:.0f} % | |")
 
 
 if __name__ == "__main__":
