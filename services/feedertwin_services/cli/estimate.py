@@ -70,7 +70,8 @@ def run(args: argparse.Namespace) -> int:
     scans, tally = load_scans(args, estimator._network), _Tally()
     with TableWriter(args.out, tables) as writer:
         report = _report(estimator._network.feeder, args.report) if args.report else None
-        _declare(writer, tables)
+        for name, columns in _columns().items():
+            writer.declare(name, ["time", *columns])
         for scan in common.progress(scans, len(scans), "Estimating"):
             estimate = estimator.estimate(scan, state_only=args.state_only)
             tally.add(estimate)
@@ -104,12 +105,6 @@ def _columns() -> dict[str, list[str]]:
     }
 
 
-def _declare(writer: "TableWriter", tables: list[str]) -> None:
-    for name, columns in _columns().items():
-        if name in tables:
-            writer.declare(name, ["time", *columns])
-
-
 def _write(writer: "TableWriter", tables: list[str], estimate: "Estimate") -> None:
     import numpy as np
 
@@ -120,7 +115,6 @@ def _write(writer: "TableWriter", tables: list[str], estimate: "Estimate") -> No
             columns = {column: [getattr(estimate, column)] for column in names[name]}
         elif name == "findings":
             columns = {column: [getattr(found, column) for found in estimate.findings] for column in names[name]}
-            columns["alternatives"] = [" ".join(others) for others in columns["alternatives"]]
         elif estimate.status != "diverged":
             table = getattr(estimate, name)
             columns = dict.fromkeys(names[name], np.full(len(table), np.nan)) | table.columns()

@@ -50,7 +50,7 @@ class LoadEstimator:
 
     @settings.setter
     def settings(self, settings: Mapping[str, float]) -> None:
-        self._circuit = self._network.circuit({element.lower(): float(value) for element, value in settings.items()})
+        self._circuit = self._network.circuit({element: float(value) for element, value in settings.items()})
 
     def check(self, meters: Sequence[Meter]) -> None:
         """Raise `InputError` unless these meters fit the model and can share a scan."""

@@ -64,13 +64,13 @@ class Adjustables:
     def _slopes(self, circuit: Circuit) -> tuple[Complexes, Floats]:
         """∂F by one step of each tap and by closing each capacitor, and the present settings."""
         if self._kept is None or self._kept[0] is not circuit:
-            network, ports, products = circuit.network, circuit.network.ports, self._products
+            ports, products = circuit.network.ports, self._products
             left, right = ports.f_left[products], ports.f_right[products]
             rate = -self._step / np.append(circuit.taps, 1.0)
             entry = np.searchsorted(self._entries, ports.f_place[products])
             by_tap = (rate[ports.b_tap[left]] + rate[ports.b_tap[right]]) * circuit.y[ports.f_middle[products]]
             change = circuit.b[left] * circuit.b[right] * np.where(self._entry_is_tap[entry], by_tap, self._closed_y)
-            now = [circuit.settings.get(network.branches[i].id, network.model_setting(i)) for i in self.branches]
+            now = [circuit.setting(i) for i in self.branches]
             self._kept = circuit, sum_by(entry, change, len(self._entries)), np.array(now, dtype=float)
         return self._kept[1:]
 

@@ -139,7 +139,7 @@ def _generator(diagnosis: Diagnosis, cause: Cause) -> _Description:
 def _setting(diagnosis: Diagnosis, cause: Cause) -> _Description:
     network = diagnosis.solution.tableau.network
     branch = network.branches[cause.at]
-    told = float(diagnosis.read.circuit.settings.get(branch.id, network.model_setting(cause.at)))
+    told = float(diagnosis.read.circuit.setting(cause.at))
     if isinstance(branch, Transformer):
         return "wrong_tap", f"is given tap {told:g} but is likely on tap {cause.value:g}", told, cause.value, None
     states = "open", "closed"

@@ -132,14 +132,9 @@ class Search:
         self, hypothesis: Hypothesis, added: tuple[Cause, ...] = (), dropped: Cause | None = None
     ) -> Hypothesis:
         """A new setting replaces the branch's old one, and changes which readings are impossible."""
-        network, told = self._solver.tableau.network, self._read.circuit.settings
         moved = {c.at for c in (*added, dropped) if c and c.kind == SETTING}
         kept = frozenset(c for c in hypothesis if c != dropped and not (c.kind == SETTING and c.at in moved))
-        new = kept | {
-            c
-            for c in added
-            if c.kind != SETTING or c.value != told.get(network.branches[c.at].id, network.model_setting(c.at))
-        }
+        new = kept | {c for c in added if c.kind != SETTING or c.value != self._read.circuit.setting(c.at)}
         return (new - self._screened(hypothesis)) | self._screened(new) if moved else new
 
     def _cost(self, hypothesis: Hypothesis, near: Hypothesis, evidence: Evidence) -> float:

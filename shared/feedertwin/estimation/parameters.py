@@ -77,6 +77,3 @@ class Parameters:
             return self.factors[group - self.n_units].name
         n_devices = len(network.devices)
         return (network.devices[group] if group < n_devices else network.branches[group - n_devices]).id
-
-    def group_of(self, columns: Ints) -> Ints:
-        return ints(np.searchsorted(self.group_start, columns, side="right") - 1)

@@ -110,7 +110,8 @@ class Priors:
         role[1, self._holds] = METERED
         read = readings.present & (plan.device >= 0)
         read[plan.set_points] = False
-        role[:, plan.device[readings.declared]] = np.where(self._holds[plan.device[readings.declared]], [[1], [2]], 1)
+        declared = plan.device[readings.declared]
+        role[:, declared] = np.where(self._holds[declared], [[DECLARED], [METERED]], DECLARED)
         role[:, plan.device[read & plan.on_generator]] = METERED
         for part, kind in enumerate((P, Q)):
             role[part, plan.device[read & (plan.kind == kind)]] = METERED

@@ -54,7 +54,7 @@ def power_flow(
         raise InputError(f"{method!r} is not a method; use {', '.join(get_args(Method))}")
     network = Network(feeder)
     judge = Limits(network, limits)
-    circuit = network.circuit({element.lower(): value for element, value in (settings or {}).items()})
+    circuit = network.circuit(settings)
     if method == "single-step":
         from feedertwin.powerflow.single_step import SingleStep
 

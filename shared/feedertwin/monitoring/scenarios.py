@@ -32,7 +32,7 @@ class Scenario:
 def switching_scenarios(feeder: Feeder, *, settings: Settings | None = None) -> list[Scenario]:
     """Close each open line; and if that makes a loop or joins two sources, also open each switch on the way."""
     network = Network(feeder)
-    circuit = network.circuit({element.lower(): value for element, value in (settings or {}).items()})
+    circuit = network.circuit(settings)
     scenarios, tree = [], circuit.tree
     fed = np.isin(tree.root, tree.root[network.nodes.bus[network.source_nodes]])
     for tie in feeder.lines:
@@ -63,7 +63,7 @@ def generation_scenarios(
     By default they are the supplied three-phase buses above 1 kV, or all supplied three-phase buses if there are none.
     """
     network = Network(feeder)
-    circuit = network.circuit({element.lower(): value for element, value in (settings or {}).items()})
+    circuit = network.circuit(settings)
     nodes, names = network.nodes, network.nodes.bus_names
     if buses is None:
         whole = np.bincount(nodes.bus, (nodes.number <= 3) & circuit.reach.fed, len(names)) == 3

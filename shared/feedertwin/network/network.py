@@ -161,8 +161,8 @@ class Network:
             raise InputError(f"the status of {element_id} must be 1 (closed) or 0 (open), not {value:g}")
 
     def circuit(self, settings: Settings | None = None) -> "Circuit":
-        """The equations with these taps and statuses."""
-        key = frozenset((settings or {}).items())
+        """The equations with these taps and statuses, whose elements may be in any letter case."""
+        key = frozenset({element.lower(): value for element, value in (settings or {}).items()}.items())
         circuit = self._circuits.pop(key, None) or self._configure(dict(key))
         self._circuits[key] = circuit
         if len(self._circuits) > _KEPT_CIRCUITS:
@@ -240,6 +240,10 @@ class Circuit:
     b: Floats
     y: Complexes
     diagonal: Floats
+
+    def setting(self, branch: int) -> float:
+        """A branch's tap or status: as told, or else the model's own."""
+        return self.settings.get(self.network.branches[branch].id, self.network.model_setting(branch))
 
     @cached_property
     def tree(self) -> Tree:

@@ -58,8 +58,7 @@ def _usual(metering: Metering, loads: bool) -> Iterator[Meter]:
             own = [one + other for one, other in zip(own, own[1:] + own[: max(len(own) - 2, 0)], strict=False)]
         yield from meters("v", f"bus.{nodes.bus_names[bus]}", own)
 
-    running = np.append(0, np.cumsum(np.bincount(tree.start[network.device_bus], minlength=len(tree.order))))
-    idle = set(tree.branch[running[tree.end] == running[tree.start]].tolist())
+    idle = set(tree.branch[tree.sum_behind(network.device_bus) == 0].tolist())
     radial = circuit.closed[network.bus_edges[0]].sum() <= (tree.parent >= 0).sum()
     for branch, line in enumerate(network.branches):
         if isinstance(line, Line) and circuit.closed[branch] and not (radial and branch in idle):

@@ -198,7 +198,7 @@ class Simulator:
         s = self._powers(self.network.legs.power if mean is None else mean, scale, sun)
         for element, output in (generation or {}).items():
             self._generate(s, element.lower(), np.asarray(output, dtype=complex))
-        circuit = self.network.circuit({element.lower(): value for element, value in (settings or {}).items()})
+        circuit = self.network.circuit(settings)
         if self._last is not None and self._last[0] is circuit:
             _, coefficients, start = self._last
             state = self._solver.solve(circuit, s, start=start).state
@@ -239,6 +239,5 @@ class Simulator:
         values[binding.places] = (read / plan.per_unit)[binding.rows]
         sigmas[binding.places] = (sigma / np.abs(plan.per_unit))[binding.rows]
         for place in binding.settings:
-            element = self.meters[place].element
-            values[place] = circuit.settings.get(element, self.network.model_setting(self.network.find_branch(element)))
+            values[place] = circuit.setting(self.network.find_branch(self.meters[place].element))
         return Scan(self.meters, values, sigmas, time)
