@@ -27,8 +27,8 @@ def problem(seed, dtype, loops):
     rank = np.argsort(elimination_order(n, tails, heads, np.arange(len(tails)) < n - 1, np.array([0])))
     rows, columns = np.nonzero(np.triu(pattern))
     structure = Structure.analyse(rank[vertex], rows, columns)
-    factors = Factors(structure, dtype)
-    factors.factor((structure.locate(rows, columns), upper[rows, columns]))
+    factors = Factors(structure, rows, columns, dtype)
+    factors.factor(upper[rows, columns])
     return upper + upper.T, factors, rows, columns
 
 
@@ -45,6 +45,27 @@ def test_the_sparse_inverse_is_the_dense_one_on_the_pattern(seed, loops):
     matrix, factors, rows, columns = problem(seed, np.float64, loops)
     found = factors.invert()[factors.structure.locate(rows, columns)]
     np.testing.assert_allclose(found, np.linalg.inv(matrix)[rows, columns], rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize("seed", range(6))
+def test_blocks_of_any_size_are_solved_and_inverted_whatever_vectors_their_rows_fill(seed, dtype):
+    rng = np.random.default_rng(seed)
+    block = np.repeat(np.arange(20), rng.permutation(20) + 1)
+    joined = np.eye(20, dtype=bool) | (rng.random((20, 20)) < 0.08)
+    rows, columns = np.nonzero(
+        np.triu(joined[np.ix_(block, block)] & (rng.random(len(block)) < 0.8)) | np.eye(len(block), dtype=bool)
+    )
+    entries = rng.normal(size=(len(rows), 2)) @ ([1, 1j] if dtype is np.complex128 else [1, 0])
+    factors = Factors(Structure.analyse(block, rows, columns), np.tile(rows, 2), np.tile(columns, 2), dtype)
+    factors.factor(np.tile(entries / 2, 2))
+    matrix = np.zeros((len(block), len(block)), dtype)
+    matrix[rows, columns] = matrix[columns, rows] = entries
+    inverse, right = np.linalg.inv(matrix), rng.normal(size=len(block)).astype(dtype)
+    np.testing.assert_allclose(factors.solve(right), inverse @ right, rtol=1e-6, atol=1e-7)
+    if dtype is np.float64:
+        found = factors.invert()[factors.structure.locate(rows, columns)]
+        np.testing.assert_allclose(found, inverse[rows, columns], rtol=1e-5, atol=1e-6)
 
 
 def test_quadratic_forms_are_those_of_the_dense_inverse():
@@ -70,5 +91,5 @@ def test_a_singular_block_is_named():
     diagonal = np.arange(3)
     structure = Structure.analyse(np.array([2, 0, 1]), diagonal, diagonal)
     with pytest.raises(SingularMatrixError) as caught:
-        Factors(structure, np.float64).factor((structure.locate(diagonal, diagonal), np.array([1.0, 1.0, 0.0])))
+        Factors(structure, diagonal, diagonal, np.float64).factor(np.array([1.0, 1.0, 0.0]))
     assert caught.value.unknown == 2

@@ -94,7 +94,7 @@ def generation(diagnosis: Diagnosis) -> Generation:
 
     power = -kilo * np.stack([prior.mean[legs], diagnosis.solution.state.leg_power[legs]])
     by_leg = np.vstack(
-        [power[0].real, power[0].imag, power[1].real, power[1].imag, kilo * posterior.leg_sigma[:, legs]]
+        [power[0].real, power[0].imag, power[1].real, power[1].imag, kilo * posterior.generator_leg_sigma]
     )
     totals = np.stack([np.bincount(unit, column, len(verdict)) for column in by_leg])
     totals[4:] = kilo * posterior.device_sigma[:, n_loads:]

@@ -85,11 +85,11 @@ class Tableau:
             (meters, meters),
             (np.append(theta, meters[plan.angles]), np.append(theta, np.full(len(plan.angles), self.n_w - 1))),
         ]
-        pattern = [np.concatenate(side) for side in zip(*parts, *self._cliques(), strict=True)]
-        self.structure = Structure.analyse(self._blocks(), *pattern)
-        self._where = [self.structure.locate(*part) for part in parts]
+        rows, columns = (np.concatenate(side) for side in zip(*parts, *self._cliques(), strict=True))
+        n_entries = sum(len(part) for part, _ in parts)
+        self.structure = Structure.analyse(self._blocks(), rows, columns)
+        self.factors = Factors(self.structure, rows[:n_entries], columns[:n_entries], np.float64)
         self._constants = np.append(np.full(len(theta), -1.0), np.full(len(plan.angles), OFFSET_SIGMA))
-        self.factors = Factors(self.structure, np.float64)
         self._circuit: tuple[Circuit, Complexes] | None = None
 
     def _blocks(self) -> Ints:
@@ -196,17 +196,13 @@ class Tableau:
 
     def factor(self, problem: Problem, point: Point, curved: bool = False) -> None:
         entries = self.leg_entries(problem, point)
-        kirchhoff = kirchhoff_values(problem.circuit, self.legs, entries)
-        sums = kirchhoff[self._summed] * self._sum_scale
-        kirchhoff[self._replaced] = 0.0
-        values = (
-            kirchhoff,
-            sums,
-            self.meters.values(self.coefficients(problem.circuit), point.gradient, entries),
-            self.variances(problem, point, curved),
-            self._constants,
-        )
-        self.factors.factor(*zip(self._where, values, strict=True))
+        meters = self.meters.values(self.coefficients(problem.circuit), point.gradient, entries)
+        rest = meters, self.variances(problem, point, curved), self._constants
+        spare = len(self._summed) + sum(map(len, rest))
+        values = kirchhoff_values(problem.circuit, self.legs, entries, spare)
+        np.concatenate([values[self._summed] * self._sum_scale, *rest], out=values[len(values) - spare :])
+        values[self._replaced] = 0.0
+        self.factors.factor(values)
 
     def solve(self, right: Floats) -> Floats:
         """K⁻¹ right, with the present factors. `right` is overwritten."""

@@ -8,38 +8,40 @@ from numpy.typing import NDArray
 from feedertwin.network.legs import ABOVE, BELOW, C0, C1, C2, CUTOFF, EMF, LOW, MAX, MIN, P_CURVE, POWER, Q_CURVE
 from feedertwin.numerics.arrays import Complexes, Floats, Index, Ints
 from feedertwin.numerics.jit import kernel
+from feedertwin.numerics.lanes import keep_rolled
 
 Regions = NDArray[np.int8]
 
 
 @kernel
-def port_currents(
-    b_start: Index, b_column: Index, b: Floats, y_start: Index, y_column: Index, y: Complexes, x: Complexes
-) -> Complexes:
-    """Y B x."""
-    n_ports = len(b_start) - 1
-    across = np.empty(n_ports, np.complex128)
-    for port in range(n_ports):
+def branch_currents(
+    b_start: Index,
+    b_column: Index,
+    b: Floats,
+    y_start: Index,
+    y_column: Index,
+    y: Complexes,
+    target: Index,
+    x: Complexes,
+    out: Complexes,
+) -> None:
+    """out += Bᵀ Y B x, with each entry of Bᵀ sent to its `target`: its unknown, or its slot."""
+    across = np.empty(len(b_start) - 1, np.complex128)
+    for port in range(len(across)):
         real = imaginary = 0.0
         for e in range(b_start[port], b_start[port + 1]):
+            keep_rolled(b)
             real += b[e] * x[b_column[e]].real
             imaginary += b[e] * x[b_column[e]].imag
         across[port] = complex(real, imaginary)
-    currents = np.empty(n_ports, np.complex128)
-    for port in range(n_ports):
-        total = 0j
+    for port in range(len(across)):
+        current = 0j
         for e in range(y_start[port], y_start[port + 1]):
-            total += y[e] * across[y_column[e]]
-        currents[port] = total
-    return currents
-
-
-@kernel
-def gather_currents(b_port: Index, target: Index, b: Floats, currents: Complexes, out: Complexes) -> None:
-    """out += Bᵀ currents, with each entry of B sent to its `target`: its unknown, or its slot."""
-    for e in range(len(b)):
-        current = currents[b_port[e]]
-        out[target[e]] += complex(b[e] * current.real, b[e] * current.imag)
+            keep_rolled(y)
+            current += y[e] * across[y_column[e]]
+        for e in range(b_start[port], b_start[port + 1]):
+            keep_rolled(b)
+            out[target[e]] += complex(b[e] * current.real, b[e] * current.imag)
 
 
 @kernel

@@ -22,9 +22,9 @@ def linear_pattern(network: Network) -> tuple[Ints, Ints]:
     return ints(2 * rows[:, None] + [0, 0, 1, 1]).ravel(), ints(2 * columns[:, None] + [0, 1, 0, 1]).ravel()
 
 
-def kirchhoff_values(circuit: Circuit, legs: "LegJacobian", leg_entries: Complexes) -> Floats:
-    """The entries of `linear_pattern`, and then those of the legs' `rows` and `columns`."""
-    out = np.empty(4 * (len(circuit.flows) + len(circuit.diagonal)) + len(legs.part))
+def kirchhoff_values(circuit: Circuit, legs: "LegJacobian", leg_entries: Complexes, spare: int = 0) -> Floats:
+    """The entries of `linear_pattern`, then those of the legs' `rows` and `columns`, and room for `spare` more."""
+    out = np.empty(4 * (len(circuit.flows) + len(circuit.diagonal)) + len(legs.part) + spare)
     _kirchhoff(circuit.flows, circuit.diagonal, legs.part, legs.sign, leg_entries.view(np.float64), out)
     return out
 

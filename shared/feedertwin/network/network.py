@@ -16,7 +16,7 @@ from feedertwin.network.ports import NO_TAP, PortsBuilder
 from feedertwin.network.series import SeriesGroup, series_groups
 from feedertwin.network.topology import Reach, Tree, find_floating, find_reach
 from feedertwin.network.windings import core_groups
-from feedertwin.numerics.arrays import Bools, Complexes, Floats, Ints, ints, owners, pointers, row_pointers
+from feedertwin.numerics.arrays import Bools, Complexes, Floats, Index, Ints, ints, owners, pointers, row_pointers
 from feedertwin.numerics.ordering import elimination_order
 
 Settings = Mapping[str, float]
@@ -277,14 +277,14 @@ class Circuit:
     def _held(self) -> Ints:
         return ints(np.flatnonzero(self.diagonal))
 
-    def _port_currents(self, x: Complexes) -> Complexes:
-        ports = self.network.ports
-        return equations.port_currents(ports.b_start, ports.b_column, self.b, ports.y_start, ports.y_column, self.y, x)
+    def _currents(self, x: Complexes, target: Index, size: int) -> Complexes:
+        p, out = self.network.ports, np.zeros(size, complex)
+        equations.branch_currents(p.b_start, p.b_column, self.b, p.y_start, p.y_column, self.y, target, x, out)
+        return out
 
     def multiply(self, x: Complexes) -> Complexes:
         """M x."""
-        ports, out = self.network.ports, np.zeros_like(x)
-        equations.gather_currents(ports.b_port, ports.b_column, self.b, self._port_currents(x), out)
+        out = self._currents(x, self.network.ports.b_column, len(x))
         if len(self._held):
             out[self._held] += self.diagonal[self._held] * x[self._held]
         return out
@@ -292,9 +292,7 @@ class Circuit:
     def slot_currents(self, x: Complexes) -> Complexes:
         """F x."""
         ports = self.network.ports
-        out = np.zeros(len(ports.slot_branch), complex)
-        equations.gather_currents(ports.b_port, ports.b_slot, self.b, self._port_currents(x), out)
-        return out
+        return self._currents(x, ports.b_slot, len(ports.slot_branch))
 
     def mismatch(self, x: Complexes, s: Complexes, state: LegState, *, frozen: bool = False) -> Complexes:
         """g(x, s). The legs' currents and slopes are left in `state`."""

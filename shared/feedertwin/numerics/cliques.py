@@ -18,7 +18,7 @@ class Cliques:
 
     size: Index  # by group
     where_start: Index
-    where: Index  # group after group, row by row
+    where: Index  # group after group, the upper triangle row by row
     local: Index  # by entry, its unknown's place in its group
 
     @classmethod
@@ -26,9 +26,9 @@ class Cliques:
         group, unknown, place = merge(groups, unknowns)
         start = row_pointers(group, n_groups)
         row, column = expand(start, owners(start))
-        size = np.diff(start)
-        where = structure.locate(unknown[row], unknown[column])
-        return cls(index(size), index(pointers(size * size)), where, index(place - start[groups]))
+        size, upper = np.diff(start), row <= column
+        where = structure.locate(unknown[row[upper]], unknown[column[upper]])
+        return cls(index(size), index(pointers(size * (size + 1) // 2)), where, index(place - start[groups]))
 
     def forms(self, group: Index, start: Index, local: Index, values: Floats, inverse: Floats) -> Floats:
         """aᵀ K⁻¹ a for sparse vectors a, in compressed rows. Vector v lies within `group[v]`."""
@@ -56,10 +56,10 @@ def _forms(
     out: Floats,
 ) -> None:
     for v in range(len(out)):
-        base, width = where_start[group[v]], size[group[v]]
+        base, n = np.int64(where_start[group[v]]), np.int64(size[group[v]])
         total = 0.0
         for a in range(start[v], start[v + 1]):
-            row = base + local[a] * width
             for b in range(start[v], start[v + 1]):
-                total += values[a] * values[b] * inverse[where[row + local[b]]]
+                i, j = np.int64(min(local[a], local[b])), np.int64(max(local[a], local[b]))
+                total += values[a] * values[b] * inverse[where[base + i * (2 * n - i - 1) // 2 + j]]
         out[v] = total

@@ -3,7 +3,8 @@
 import numpy as np
 
 from feedertwin.numerics import kernels
-from feedertwin.numerics.arrays import Index, Values
+from feedertwin.numerics.arrays import Ints, Values, index, row_pointers
+from feedertwin.numerics.lanes import PADDING
 from feedertwin.numerics.structure import Structure
 
 
@@ -14,39 +15,47 @@ class SingularMatrixError(ArithmeticError):
 
 
 class Factors:
-    """Owns the panels of one matrix, which may be filled and factored again and again."""
+    """Owns the values of one matrix, which may be filled and factored again and again."""
 
-    def __init__(self, structure: Structure, dtype: type[np.float64] | type[np.complex128]) -> None:
+    def __init__(
+        self, structure: Structure, rows: Ints, columns: Ints, dtype: type[np.float64] | type[np.complex128]
+    ) -> None:
+        """The matrix is given as entries at these rows and columns, of either triangle. Repeats are added up."""
         self.structure = structure
-        self._panels: Values = np.empty(0, dtype)
+        block = structure.block[np.minimum(structure.place[rows], structure.place[columns])]
+        source = index(np.argsort(block, kind="stable"))
+        entry_start = index(row_pointers(block, len(structure.start) - 1))
+        self._assembly = entry_start, source, structure.locate(rows, columns)[source]
+        self._values: Values = np.empty(0, dtype)
+
+    @property
+    def n_entries(self) -> int:
+        return len(self._assembly[1])
 
     def discard(self) -> None:
         """Give the memory back, until the next `factor`."""
-        self._panels = np.empty(0, self._panels.dtype)
+        self._values = np.empty(0, self._values.dtype)
 
-    def factor(self, *entries: tuple[Index, Values]) -> None:
-        """Assemble the matrix from (locations, values) pairs, and factor it."""
+    def factor(self, entries: Values) -> None:
         s = self.structure
-        if len(self._panels) != s.n_values:
-            self._panels = np.empty(s.n_values, self._panels.dtype)
-        self._panels.fill(0.0)
-        for where, values in entries:
-            kernels.scatter(self._panels, where, values)
-        singular = kernels.factor(s.start, s.border_start, s.panel_start, s.update, s.widest, self._panels)
+        assert len(entries) == self.n_entries
+        if not len(self._values):
+            self._values = np.empty(s.n_values + PADDING, self._values.dtype)
+        self._values.fill(0.0)
+        layout = s.start, s.border_start, s.d_start, s.l_start, s.update, s.widest
+        singular = kernels.factor(*layout, *self._assembly, entries, self._values)
         if singular >= 0:
             raise SingularMatrixError(int(s.order[s.start[singular]]))
 
     def solve(self, right: Values) -> Values:
-        s = self.structure
-        assert len(self._panels) == s.n_values, "there are no factors"
-        out = np.empty_like(right)
-        kernels.solve(s.order, s.start, s.border_start, s.border, s.panel_start, s.widest, self._panels, right, out)
+        s, values, out = self.structure, self._values, np.empty_like(right)
+        assert len(values), "there are no factors"
+        kernels.solve(s.order, s.start, s.border_start, s.border, s.d_start, s.l_start, s.widest, values, right, out)
         return out
 
-    def invert(self, out: Values | None = None) -> Values:
+    def invert(self) -> Values:
         """The inverse's entries on the pattern, at the locations that `Structure.locate` gives."""
-        s = self.structure
-        assert len(self._panels) == s.n_values, "there are no factors"
-        out = np.empty_like(self._panels) if out is None else out
-        kernels.invert(s.start, s.border_start, s.panel_start, s.update, s.widest, self._panels, out)
+        s, out = self.structure, np.empty_like(self._values)
+        assert len(out), "there are no factors"
+        kernels.invert(s.start, s.border_start, s.d_start, s.l_start, s.update, s.widest, self._values, out)
         return out

@@ -1,7 +1,8 @@
 """Symbolic analysis of a symmetric matrix whose unknowns are grouped into blocks.
 
 Blocks are eliminated in their numerical order. A block with m unknowns is coupled, once fill is counted, to b later
-unknowns: its *border*. It is stored as one dense row-major *panel* of m rows and m + b columns.
+unknowns: its *border*. It is stored as two dense row-major matrices: D, of m × m, and L, of m × b. All the D come
+first, so that a pass which needs only L reads nothing else.
 """
 
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from feedertwin.numerics.arrays import Index, Ints, index, ints, merge, pointers
 from feedertwin.numerics.jit import kernel
 
 _ABSENT = 0xFFFFFFFF
+_Layout = tuple[Index, Index, Index, Index, Index, Index]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +24,8 @@ class Structure:
     start: Index  # each block's first place
     border_start: Index
     border: Index  # places, ascending within a block
-    panel_start: Index
+    d_start: Index
+    l_start: Index
     update: Index  # block after block, where the upper triangle of border × border is stored
     widest: int
 
@@ -44,13 +47,14 @@ class Structure:
         border = merge(owner, border)[1]
 
         m, b = np.diff(start), np.diff(border_start)
-        panel_start = pointers(m * (m + b))
+        d_start = pointers(m * m)
+        l_start = d_start[-1] + pointers(m * b)
         n_updates = int((b * (b + 1) // 2).sum())
-        if max(panel_start[-1], n_updates) >= _ABSENT:
+        if max(l_start[-1], n_updates) >= _ABSENT:
             raise MemoryError("the factors of this matrix would need more than 32 GB")
-        layout = index(block), index(start), index(border_start), index(border), index(panel_start)
+        layout = index(block), index(start), index(border_start), index(border), index(d_start), index(l_start)
         update = np.empty(n_updates, np.uint32)
-        _updates(*layout, update)
+        _updates(layout, update)
         return cls(index(order), index(place), *layout, update, int((m + b).max()))
 
     @property
@@ -59,13 +63,13 @@ class Structure:
 
     @property
     def n_values(self) -> int:
-        return int(self.panel_start[-1])
+        return int(self.l_start[-1])
 
     def locate(self, rows: Ints, columns: Ints) -> Index:
-        """Where entries (row, column), which equal entries (column, row), lie among the panels."""
+        """Where entries (row, column), which equal entries (column, row), lie among the values."""
         found = np.empty(len(rows), np.uint32)
-        layout = self.block, self.start, self.border_start, self.border, self.panel_start
-        _locate_all(*layout, self.place[rows], self.place[columns], found)
+        layout = self.block, self.start, self.border_start, self.border, self.d_start, self.l_start
+        _locate_all(layout, self.place[rows], self.place[columns], found)
         if (found == _ABSENT).any():
             raise KeyError("an entry lies outside the pattern of the factors")
         return found
@@ -110,14 +114,14 @@ def _borders(start: Ints, block: Ints, coupled_start: Ints, coupled: Ints) -> tu
 
 
 @kernel
-def _locate(block: Index, start: Index, border_start: Index, border: Index, panel_start: Index, i: int, j: int) -> int:
+def _locate(layout: _Layout, i: int, j: int) -> int:
     """Where entry (i, j) is stored, for places i ≤ j."""
+    block, start, border_start, border, d_start, l_start = layout
     k = block[i]
     first, low, end = int(start[k]), int(border_start[k]), int(border_start[k + 1])
     m = int(start[k + 1]) - first
-    row = int(panel_start[k]) + (i - first) * (m + end - low)
     if j < first + m:
-        return row + j - first
+        return int(d_start[k]) + (i - first) * m + j - first
     at, high = np.int64(low), np.int64(end)
     while at < high:
         middle = (at + high) // 2
@@ -125,30 +129,21 @@ def _locate(block: Index, start: Index, border_start: Index, border: Index, pane
             at = middle + 1
         else:
             high = middle
-    return int(row + m + at - low) if at < end and border[at] == j else _ABSENT
+    return int(l_start[k] + (i - first) * (end - low) + at - low) if at < end and border[at] == j else _ABSENT
 
 
 @kernel
-def _locate_all(
-    block: Index,
-    start: Index,
-    border_start: Index,
-    border: Index,
-    panel_start: Index,
-    rows: Index,
-    columns: Index,
-    found: Index,
-) -> None:
+def _locate_all(layout: _Layout, rows: Index, columns: Index, found: Index) -> None:
     for e in range(len(rows)):
-        i, j = min(rows[e], columns[e]), max(rows[e], columns[e])
-        found[e] = _locate(block, start, border_start, border, panel_start, i, j)
+        found[e] = _locate(layout, min(rows[e], columns[e]), max(rows[e], columns[e]))
 
 
 @kernel
-def _updates(block: Index, start: Index, border_start: Index, border: Index, panel_start: Index, found: Index) -> None:
+def _updates(layout: _Layout, found: Index) -> None:
+    border_start, border = layout[2], layout[3]
     count = 0
-    for k in range(len(start) - 1):
+    for k in range(len(border_start) - 1):
         for i in range(border_start[k], border_start[k + 1]):
             for j in range(i, border_start[k + 1]):
-                found[count] = _locate(block, start, border_start, border, panel_start, border[i], border[j])
+                found[count] = _locate(layout, border[i], border[j])
                 count += 1

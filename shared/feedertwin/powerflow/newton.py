@@ -25,13 +25,12 @@ class Newton(Iteration):
         rows = 2 * network.size + np.concatenate([rows, self._legs.rows])
         columns = np.concatenate([columns, self._legs.columns])
         structure = Structure.analyse(np.tile(np.repeat(network.unknown_rank, 2), 2), rows, columns)
-        self._where = structure.locate(rows, columns)
-        self._factors = Factors(structure, np.float64)
+        self._factors = Factors(structure, rows, columns, np.float64)
 
     def _step(self, circuit: Circuit, s: Complexes, mismatch: Complexes, legs: LegState) -> Complexes:
         entries = np.empty_like(self._legs.unit_moves)
         self._legs.evaluate(self._legs.unit_moves, legs.slopes, entries)
-        self._factors.factor((self._where, kirchhoff_values(circuit, self._legs, entries)))
+        self._factors.factor(kirchhoff_values(circuit, self._legs, entries))
         right = np.concatenate([np.zeros_like(mismatch), mismatch]).view(np.float64)
         return self._factors.solve(right).view(np.complex128)[: self.network.size]
 

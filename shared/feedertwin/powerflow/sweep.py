@@ -28,8 +28,7 @@ class Sweep(Iteration):
         rows = np.concatenate([rows[self._upper], head, tail[self._floating], head[self._floating]])
         columns = np.concatenate([columns[self._upper], head, tail[self._floating], tail[self._floating]])
         structure = Structure.analyse(network.unknown_rank, rows, columns)
-        self._where = structure.locate(rows, columns)
-        self._factors = Factors(structure, np.complex128)
+        self._factors = Factors(structure, rows, columns, np.complex128)
         self._factored: Circuit | None = None
 
     def prepare(self, circuit: Circuit, s: Complexes) -> Factors:
@@ -38,7 +37,7 @@ class Sweep(Iteration):
             self._factored = None
             y = self._load_admittances(circuit, s)
             across = y[self._floating]
-            self._factors.factor((self._where, np.concatenate([circuit.entries[self._upper], y, across, -across])))
+            self._factors.factor(np.concatenate([circuit.entries[self._upper], y, across, -across]))
             self._factored = circuit
         return self._factors
 
