@@ -76,7 +76,7 @@ def test_a_gap_in_the_events_is_told_and_not_skipped(store):
 def test_no_queue_or_table_grows_without_bound(store):
     for _ in range(100):
         store.readings.request_estimate("f")
-    assert [store.roster.next_due("old", 0.01) for _ in range(2)] == ["f", None]
+    assert [store.roster.next_due("old", 0.01) for _ in range(2)] == [["f"], []]
     for _ in range(MAX_WAITING):
         store.studies.submit("what_if", b"", 10)
     with pytest.raises(CallError, match="studies are waiting"):

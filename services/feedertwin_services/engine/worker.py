@@ -1,5 +1,6 @@
 """The inside of an actor: it takes its feeders' calls in turn, and holds nothing that it could not rebuild."""
 
+import ctypes
 import gc
 import logging
 import os
@@ -22,6 +23,7 @@ _PATIENCE_S = 0.04
 _LANE_THREADS = 4
 _SWITCH_S = 2e-4  # how long a slow cycle may keep the interpreter from a quick one
 _ORPHANED_S = 60.0
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _KEPT_BYTES = -1, -3, 16 << 20
 
 
 class Worker:
@@ -40,6 +42,7 @@ class Worker:
         self._building = ThreadPoolExecutor(2)
 
     def start(self) -> None:
+        _keep_freed_memory()
         warm_up()
         gc.freeze()  # the libraries' objects, which each full collection would walk in mid-cycle
         sys.setswitchinterval(_SWITCH_S)
@@ -69,7 +72,7 @@ class Worker:
                     # Calls and snapshots may have been lost with the connection. A needless call costs next to nothing.
                     self._interrupted.clear()
                     roster.wake({*self._cycles, *(f for f, owner in roster.owners().items() if owner == self._name)})
-                if feeder_id := roster.next_due(self._name, 1.0):
+                for feeder_id in roster.next_due(self._name, 1.0):
                     self._launch(feeder_id)
             except StoreError:
                 self._interrupted.set()
@@ -133,6 +136,13 @@ class Worker:
 
     def _forget(self, feeder_id: str) -> None:
         self._cycles.pop(feeder_id, None)
+
+
+def _keep_freed_memory() -> None:
+    """Each cycle frees a few MB that the next needs again. glibc would hand them back, at a tenth of a cycle's cost."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        for option in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
+            mallopt(option, _KEPT_BYTES)
 
 
 def _vital(loop: Callable[[], None]) -> None:

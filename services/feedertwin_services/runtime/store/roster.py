@@ -9,6 +9,7 @@ from typing import Literal
 from feedertwin_services.runtime.store.connection import Connection
 
 LIFE_S = 5  # of a lease or a heartbeat
+_TAKEN = 16
 
 _LEAD = f"""
 local holder = redis.call('GET', 'ft:lease')
@@ -102,6 +103,7 @@ class Roster:
     def wake(self, feeder_ids: Iterable[str]) -> None:
         self._wake(*feeder_ids)
 
-    def next_due(self, worker: str, wait_s: float) -> str | None:
-        found = self._redis.bzpopmin(f"ft:due:{worker}", wait_s)
-        return None if found is None else str(found[1].decode())
+    def next_due(self, worker: str, wait_s: float) -> list[str]:
+        """The feeders that have waited longest. Taking several at once spares the store a write to disk for each."""
+        found = self._redis.bzmpop(wait_s, 1, [f"ft:due:{worker}"], min=True, count=_TAKEN)
+        return [] if found is None else [name.decode() for name, _ in found[1]]
