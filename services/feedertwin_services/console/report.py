@@ -125,7 +125,7 @@ class Report:
         if estimate.time is not None:
             summary.scan_time.FromDatetime(estimate.time if estimate.time.tzinfo else estimate.time.replace(tzinfo=UTC))
         if estimate.status == "converged":
-            summary.extremes.CopyFrom(_tables(estimate).extremes(estimate.violations))
+            summary.extremes.CopyFrom(StateTables.of(estimate).extremes(estimate.violations))
         return summary
 
     def _follow(self, summary: Summary) -> None:
@@ -143,10 +143,6 @@ def _lowest_voltage(summary: Summary) -> float:
     return summary.extremes.min_v_pu if summary.HasField("extremes") else -math.inf
 
 
-def _tables(estimate: Estimate) -> StateTables:
-    return StateTables(estimate._state, estimate._limits, estimate.voltages, estimate.branches, estimate.devices)
-
-
 def _plan_meters(estimate: Estimate) -> tuple[Meter, ...]:
     return estimate._diagnosis.solution.tableau.plan.meters
 
@@ -161,7 +157,7 @@ def _scan(summary: Summary, estimate: Estimate) -> Plain:
     snapshot = Snapshot(summary=summary, findings=map(finding_message, estimate.findings), settings=told)
     if estimate.status == "diverged":
         return plain(snapshot)
-    tables = _tables(estimate)
+    tables = StateTables.of(estimate)
     names, values = tables.labels(), tables.values()
     for table, drawn in DRAWN.items():
         columns = names[table] | values[table]

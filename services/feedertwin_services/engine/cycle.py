@@ -5,7 +5,7 @@ import time
 from typing import Any
 
 from feedertwin.api import enums
-from feedertwin.api.tables import fill_table
+from feedertwin.api.tables import encode_field
 from feedertwin.api.v1.monitor_service_pb2 import TRANSITION_CLEARED, Event
 from feedertwin.api.v1.results_pb2 import STATUS_FAILED, STATUS_WAITING, Alarm, Snapshot, Status, Summary
 from feedertwin.errors import FeedertwinError
@@ -33,9 +33,7 @@ class _Draft:
         self.conditions: list[Alarm] = []
 
     def add_table(self, name: str, columns: Columns, suffix: str = "") -> None:
-        part = Snapshot()
-        fill_table(getattr(part, name), columns)
-        self.parts[name + suffix] = part.SerializeToString()
+        self.parts[name + suffix] = encode_field(Snapshot, name, columns)
 
     def fail(self, reason: str) -> None:
         self.summary.status, self.summary.reason = STATUS_FAILED, reason
@@ -121,7 +119,7 @@ class Cycle:
 
 def _add_state(twin: Twin, estimate: Estimate, inputs: Inputs, draft: _Draft) -> None:
     summary, is_whole = draft.summary, estimate.status == "converged"
-    tables = StateTables(estimate._state, estimate._limits, estimate.voltages, estimate.branches, estimate.devices)
+    tables = StateTables.of(estimate)
     residuals, generation, violations = estimate.residuals, estimate.generation, estimate.violations
     others = {"residuals": residuals, "generation": generation, "violations": violations}
     for name, columns in (tables.values() | {name: table.columns() for name, table in others.items()}).items():

@@ -8,8 +8,9 @@ import numpy as np
 from feedertwin.api import enums
 from feedertwin.api.v1 import results_pb2 as results
 from feedertwin.diagnosis.findings import Finding
-from feedertwin.diagnosis.violations import Limits, Violations
-from feedertwin.network.state import Branches, Devices, State, Voltages, labels
+from feedertwin.diagnosis.violations import Margins, Violations
+from feedertwin.monitoring.estimate import Estimate
+from feedertwin.network.state import Branches, Devices, Voltages, labels
 from feedertwin.numerics.arrays import Values, ints
 
 Columns = dict[str, Values]
@@ -26,10 +27,13 @@ class StateTables:
     Those of an unobservable scan have only some of the network's rows.
     """
 
-    def __init__(self, state: State, limits: Limits, voltages: Voltages, branches: Branches, devices: Devices) -> None:
-        self._state, self._limits, self._network = state, limits, state.network
+    def __init__(self, margins: Margins, voltages: Voltages, branches: Branches, devices: Devices) -> None:
+        self._margins, self._network = margins, margins.state.network
         self._voltages, self._branches, self._devices = voltages, branches, devices
-        self._loading = limits.loading(state)
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> "StateTables":
+        return cls(estimate._margins, estimate.voltages, estimate.branches, estimate.devices)
 
     def values(self) -> dict[str, Columns]:
         network, slots = self._network, labels(self._network).slots
@@ -39,13 +43,13 @@ class StateTables:
             branch = ints([network.branch_index[element] for element in self._branches.element.tolist()])
         tables = {
             "voltages": self._voltages.columns(),
-            "branches": self._branches.columns() | {"loading_pu": self._loading[branch]},
+            "branches": self._branches.columns() | {"loading_pu": self._margins.loading[branch]},
             "devices": self._devices.columns(),
         }
         return {part: {n: c for n, c in table.items() if n not in LABELS[part]} for part, table in tables.items()}
 
     def labels(self) -> dict[str, Columns]:
-        network, nodes, limits = self._network, self._network.nodes, self._limits
+        network, nodes, limits = self._network, self._network.nodes, self._margins.limits
         bus = nodes.buses(self._voltages.bus.tolist())
         device = ints([network.device_index[element] for element in self._devices.element.tolist()])
         by_bus = {"base_v": nodes.bus_base_v, "low_limit_pu": limits.low, "high_limit_pu": limits.high}
@@ -58,7 +62,7 @@ class StateTables:
 
     def extremes(self, violations: Violations) -> results.Extremes:
         """Of a state that is known everywhere."""
-        network, state, sigma = self._network, self._state, self._voltages.sigma_pu
+        network, state, sigma = self._network, self._margins.state, self._voltages.sigma_pu
         n_loads, p_kw = len(network.feeder.loads), self._devices.p_kw
         extremes = results.Extremes(
             load_kw=p_kw[:n_loads].sum(),
@@ -68,14 +72,14 @@ class StateTables:
             violation_count=int((violations.probability > 0.5).sum()),
             dead_node_count=int((~state.energised).sum()),
         )
-        nodes, _, v_pu = self._limits.service_voltages(state)
+        nodes, _, v_pu = self._margins.service_voltages
         if len(nodes):
             bus = network.nodes.labels[0]
             extremes.min_v_pu, extremes.min_v_bus = v_pu.min(), bus[nodes[v_pu.argmin()]]
             extremes.max_v_pu, extremes.max_v_bus = v_pu.max(), bus[nodes[v_pu.argmax()]]
-        if self._loading.any():
-            worst = int(self._loading.argmax())
-            extremes.max_loading_pu, extremes.max_loading_element = self._loading[worst], network.branches[worst].id
+        loading = self._margins.loading
+        if loading[worst := int(loading.argmax())]:
+            extremes.max_loading_pu, extremes.max_loading_element = loading[worst], network.branches[worst].id
         return extremes
 
 

@@ -9,7 +9,8 @@ from feedertwin.api.model import build
 from feedertwin.api.tables import fill_table
 from feedertwin.api.v1 import topology_service_pb2 as api
 from feedertwin.api.v1.results_pb2 import PowerFlow
-from feedertwin.diagnosis.violations import Limits
+from feedertwin.diagnosis.limits import Limits
+from feedertwin.diagnosis.violations import Margins
 from feedertwin.errors import InputError, SolveError
 from feedertwin.network.elements import Generator, Load
 from feedertwin.network.network import Network
@@ -83,11 +84,8 @@ def _flow(network: Network, settings: dict[str, float], s: Complexes, standard: 
         state = FlowSolver(network).solve(network.circuit(settings), s).state
     except SolveError as error:
         return PowerFlow(reason=str(error))
-    limits = Limits(network, standard)
-    tables, violations = (
-        StateTables(state, limits, state.voltages(), state.branches(), state.devices()),
-        limits.check(state),
-    )
+    margins = Margins(Limits(network, standard), state)
+    tables, violations = StateTables(margins, state.voltages(), state.branches(), state.devices()), margins.violations()
     flow = PowerFlow(converged=True, extremes=tables.extremes(violations))
     for part in (tables.labels(), tables.values(), {"violations": violations.columns()}):
         for name, columns in part.items():

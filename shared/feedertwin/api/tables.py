@@ -1,7 +1,7 @@
 """The library's tables to the API's columns, and back to arrays."""
 
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from feedertwin.api import enums
 
 _LENGTH_DELIMITED = 2
+_PACKED = {FieldDescriptor.TYPE_FLOAT: "<f4", FieldDescriptor.TYPE_BOOL: "?"}
 _TYPES = {FieldDescriptor.TYPE_STRING: object, FieldDescriptor.TYPE_BOOL: bool, FieldDescriptor.TYPE_INT32: int}
 
 
@@ -27,24 +28,51 @@ def columns(table: Message) -> dict[str, NDArray[Any]]:
     return found
 
 
-@np.errstate(over="ignore")
 def fill_table(table: Message, given: Mapping[str, NDArray[Any]]) -> None:
     """Copy the columns that the message has a field for. A meter's `id` is the API's `point_id`."""
+    table.SetInParent()
+    table.MergeFromString(_encode(type(table), given))
+
+
+def encode_field(parent: Any, name: str, given: Mapping[str, NDArray[Any]]) -> bytes:
+    """A serialised message of the class `parent` that has only this table, made without parsing its numbers."""
+    key, table = _table_field(parent, name)
+    data = _encode(table, given)
+    return key + _varint(len(data)) + data
+
+
+@np.errstate(over="ignore")
+def _encode(cls: Any, given: Mapping[str, NDArray[Any]]) -> bytes:
+    fields, rest = _fields(cls), cls()
     packed: list[bytes] = []
     for name, column in given.items():
-        field: Any = table.DESCRIPTOR.fields_by_name.get("point_id" if name == "id" else name)
-        if field is None:
+        if name not in fields or not len(column):
             continue
-        if field.type == FieldDescriptor.TYPE_FLOAT:
+        own, key, dtype, numbers = fields[name]
+        if dtype:
             # A packed field's wire form is the array's own bytes, so no Python object is made for any number.
-            data = column.astype("<f4").tobytes()
-            packed += _varint(field.number << 3 | _LENGTH_DELIMITED), _varint(len(data)), data
-        elif field.enum_type:
-            getattr(table, field.name).extend(map(enums.numbers(field.enum_type).__getitem__, column.tolist()))
+            data = column.astype(dtype).tobytes()
+            packed += key, _varint(len(data)), data
         else:
-            getattr(table, field.name).extend(column.tolist())
-    table.SetInParent()
-    table.MergeFromString(b"".join(packed))
+            getattr(rest, own).extend(map(numbers.__getitem__, column.tolist()) if numbers else column.tolist())
+    return b"".join([rest.SerializeToString(), *packed])
+
+
+@cache
+def _fields(cls: type[Message]) -> dict[str, tuple[str, bytes, str | None, dict[str, int] | None]]:
+    """By column: its field's name and key, the type that it is packed as, and an enum's numbers."""
+    fields: Any = cls.DESCRIPTOR.fields
+    found = {f.name: (f.name, _key(f), _PACKED.get(f.type), f.enum_type and enums.numbers(f.enum_type)) for f in fields}
+    return found | ({"id": found["point_id"]} if "point_id" in found else {})
+
+
+@cache
+def _table_field(parent: type[Message], name: str) -> tuple[bytes, type[Message]]:
+    return _key(parent.DESCRIPTOR.fields_by_name[name]), type(getattr(parent(), name))
+
+
+def _key(field: Any) -> bytes:
+    return _varint(field.number << 3 | _LENGTH_DELIMITED)
 
 
 @lru_cache(4096)

@@ -85,7 +85,7 @@ class Adjustables:
         d = np.concatenate([current.view(np.float64), on_meters])[self._order]
         t = sum_by(self._vector, d * point.z[self._rows], len(now))
         spread = np.maximum(self._cliques.forms(*self._layout, d * self._in_inverse, posterior.inverse), 1e-12)
-        best = np.clip(np.round(now + t / spread), self._range[:, 0], self._range[:, 1])
+        best = np.minimum(np.maximum(np.rint(now + t / spread), self._range[:, 0]), self._range[:, 1])
         gain = (best - now) * (2 * t - (best - now) * spread)
-        causes = {k: Cause(SETTING, int(self.branches[k]), float(best[k]) + 0.0) for k in np.flatnonzero(gain > 0.5)}
+        causes = {k: Cause(SETTING, int(self.branches[k]), float(best[k]) + 0.0) for k in (gain > 0.5).nonzero()[0]}
         return [Move((cause,), float(gain[k]), (prices.of(),)) for k, cause in causes.items()]

@@ -7,23 +7,14 @@ import numpy as np
 from feedertwin.diagnosis import causes, releases
 from feedertwin.diagnosis.adjustables import Adjustables
 from feedertwin.diagnosis.causes import COUNTS_AS, METER, PRIOR, TIE, Cause, Move, Prices
-from feedertwin.estimation.plan import Plan
 from feedertwin.estimation.priors import DECLARED, METERED
 from feedertwin.estimation.uncertainty import Posterior
-from feedertwin.numerics.arrays import Bools, Floats, Ints, ints
+from feedertwin.numerics.arrays import Floats, ints
 
 # Shares of a meter's variance left in its residual, under which nothing checks it, or little more than the priors.
 _CRITICAL, _WEAK = 1e-9, 0.1
 _METERS_LOOKED_AT = 12
 _GROUP = 40
-
-
-def on_customer(plan: Plan) -> Bools:
-    return np.asarray((plan.branch < 0) & plan.is_power & ~plan.on_generator)
-
-
-def declared_units(posterior: Posterior) -> Ints:
-    return ints(np.flatnonzero((posterior.solution.problem.prior.role == DECLARED).any(axis=0)))
 
 
 class Evidence:
@@ -34,17 +25,16 @@ class Evidence:
         share = posterior.weight * solution.problem.sigma**2
         self.testable = solution.problem.used & (share > _CRITICAL)
         self.meter_gain = self.testable * solution.multiplier**2 / np.maximum(posterior.weight, 1e-300)
-        self._declared = declared_units(posterior)
+        self._declared = ints((solution.problem.prior.role == DECLARED).any(axis=0).nonzero()[0])
         self.units = {unit.group: unit for unit in releases.releases(posterior, self._declared)}
         self.generators = [unit for unit in self.units.values() if unit.dof > 0.5]
-        customer = on_customer(plan)
+        customer = plan.on_customer
         if not isinstance(prices, Prices):
             counts = np.where(customer, COUNTS_AS["customer"], np.where(share < _WEAK, COUNTS_AS["weak"], 1.0))
             others = COUNTS_AS["generator"] * len(self.generators) + adjustables.weight
             prices = Prices(prices, float(counts @ self.testable) + others)
         self.prices = prices
-        self.meter_price: Floats = np.where(customer, prices.of(weight=causes.CUSTOMER_METER), prices.of())
-        self._settings = adjustables.moves(posterior, prices)
+        self.meter_price: Floats = np.where(customer, *prices.of_meters)
 
     def moved_to(self, posterior: Posterior) -> "Evidence":
         return Evidence(posterior, self._adjustables, self.prices)
@@ -53,10 +43,14 @@ class Evidence:
         return self.prices.of(dof, causes.GENERATOR)
 
     @cached_property
+    def _settings(self) -> list[Move]:
+        return self._adjustables.moves(self.posterior, self.prices)
+
+    @cached_property
     def _generator_moves(self) -> list[Move]:
         return [Move((Cause(PRIOR, g.group),), g.gain, (self.generator_price(g.dof),)) for g in self.generators]
 
-    @property
+    @cached_property
     def fits(self) -> bool:
         """The chi-square test."""
         return self.prices.fits(self.posterior.solution.objective, self.posterior.dof)

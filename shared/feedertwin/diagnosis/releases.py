@@ -22,6 +22,7 @@ class Release:
     gain: float
     dof: float  # how many of its parameters the meters can see
     shift: Floats  # what releasing it would add to its θ
+    covariance: Floats  # of its θ
 
 
 def _columns(posterior: Posterior, groups: Ints) -> Ints:
@@ -34,24 +35,24 @@ def _explained(theta: Floats, spread: Floats, ratio: Floats) -> tuple[Floats, Fl
     root = np.sqrt(ratio**2 - 1)
     seen, axes = np.linalg.eigh(spread * root[..., :, None] * root[..., None, :])
     seen = np.maximum(seen, 0.0)
-    along = np.einsum("...ij,...i->...j", axes, theta * root)
-    shift = root * np.einsum("...ij,...j->...i", axes, along / (seen + 1))
-    return (along**2 / (seen + 1)).sum(axis=-1), (seen / (seen + 1)).sum(axis=-1), shift
+    along, left = ((theta * root)[..., None, :] @ axes)[..., 0, :], 1 / (seen + 1)
+    return np.vecdot(along * along, left), np.vecdot(seen, left), root * np.vecdot(axes, (along * left)[..., None, :])
 
 
 def releases(posterior: Posterior, groups: Ints) -> list[Release]:
     """What releasing each of these groups alone would do."""
     solution = posterior.solution
     found: list[Release] = []
-    sizes = np.diff(posterior.tableau.parameters.group_start)[groups]
+    start = posterior.tableau.parameters.group_start
+    sizes = start[groups + 1] - start[groups]
     for size in set(sizes.tolist()):
         alike = groups[sizes == size]
         columns = _columns(posterior, alike)
         covariance = posterior.covariance(posterior.tableau.n_x + columns)
         ratio = solution.problem.prior.ratio[columns]
         gain, dof, shift = _explained(solution.theta[columns], np.eye(size) - covariance, ratio)
-        shift = np.einsum("gij,gj->gi", covariance, shift)
-        found += map(Release, alike.tolist(), gain.tolist(), dof.tolist(), shift)
+        shift = np.vecdot(covariance, shift[:, None])
+        found += map(Release, alike.tolist(), gain.tolist(), dof.tolist(), shift, covariance)
     return found
 
 

@@ -1,6 +1,7 @@
 """The tables that say how each meter and each generator fared."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -8,8 +9,9 @@ from feedertwin.diagnosis.causes import PRIOR, detectable
 from feedertwin.diagnosis.search import Diagnosis
 from feedertwin.estimation.points import TOTAL
 from feedertwin.estimation.priors import DECLARED, METERED
+from feedertwin.network.network import Network
 from feedertwin.network.state import Table
-from feedertwin.numerics.arrays import Bools, Floats, Values
+from feedertwin.numerics.arrays import Bools, Floats, Ints, Values
 
 _USELESS_SIGMAS = 100.0
 
@@ -59,76 +61,89 @@ class Generation(Table):
 def residuals(diagnosis: Diagnosis) -> Residuals:
     solution, read, evidence = diagnosis.solution, diagnosis.read, diagnosis.evidence
     plan = solution.tableau.plan
-    rows = np.flatnonzero(read.used[: len(plan.meters)])
+    present = read.used[: len(plan.meters)]
+    rows = slice(len(present)) if present.all() else np.flatnonzero(present)
     unit, used, residual = plan.per_unit[rows], solution.problem.used[rows], solution.point.residual[rows]
-    value, sigma = read.value[rows] / unit + 0.0, read.sigma[rows] / np.abs(unit)
+    size = np.abs(unit)
+    value, sigma = read.value[rows] / unit + 0.0, read.sigma[rows] / size
     name, kind, element, phase = (label[rows] for label in plan.labels)
-    table = Residuals(name, kind, element, phase, value, sigma, solution.expected[rows] / unit + 0.0, ~used)
+    columns = name, kind, element, phase, value, sigma, solution.expected[rows] / unit + 0.0, ~used
     if evidence is None:
-        return table
+        return Residuals(*columns)
     posterior = evidence.posterior
     variance = posterior.reading_variance[rows]
-    # The variance of a meter's disagreement with all the rest.
-    apart = np.where(used, 1 / np.maximum(posterior.weight[rows], 1e-300), read.sigma[rows] ** 2 + variance)
+    # The sigma of a meter's disagreement with all the rest.
+    apart = np.sqrt(np.where(used, 1 / np.maximum(posterior.weight[rows], 1e-300), read.sigma[rows] ** 2 + variance))
     checked = evidence.testable[rows] | ~used
-    normalised = np.where(used, solution.multiplier[rows] * apart, residual) * checked / np.sqrt(apart) * np.sign(unit)
-    prices, which = np.unique(evidence.meter_price[rows], return_inverse=True)
-    sigmas = np.array([detectable(price) for price in prices])[which]
-    smallest = np.where(checked, sigmas * np.sqrt(apart) / np.abs(unit), np.inf)
+    normalised = np.where(used, solution.multiplier[rows] * apart, residual / apart) * checked * np.sign(unit)
+    sigmas = np.where(plan.on_customer[rows], *map(detectable, evidence.prices.of_meters))
+    smallest = np.where(checked, sigmas * apart / size, np.inf)
     seen = smallest <= np.maximum(np.abs(value), _USELESS_SIGMAS * sigma)
-    spread = np.sqrt(variance) / np.abs(unit)
-    return replace(table, estimate_sigma=spread, normalised=normalised + 0.0, smallest_error=smallest, detectable=seen)
+    return Residuals(*columns, np.sqrt(variance) / size, normalised + 0.0, smallest, seen)
+
+
+class _Layout:
+    """The rows of one network's generation table."""
+
+    def __init__(self, network: Network) -> None:
+        n_loads, generators = len(network.feeder.loads), network.feeder.generators
+        self.legs = slice(network.legs.start[n_loads], network.legs.n_device_legs)
+        self.first_legs = network.legs.start[n_loads:-1] - self.legs.start
+        unit = network.legs.device[self.legs] - n_loads
+        several = np.flatnonzero(np.bincount(unit)[unit] > 1)
+        owner = np.concatenate([np.arange(len(generators)), unit[several]])
+        order = np.argsort(owner, kind="stable")
+        self.unit: Ints = owner[order]
+        # Among the generators' totals, followed by all their legs.
+        self.source: Ints = np.concatenate([np.arange(len(generators)), len(generators) + several])[order]
+        phases = [TOTAL] * len(generators) + [network.leg_phase(leg) for leg in self.legs.start + several]
+        self.element = np.array([device.id for device in generators], dtype=object)[self.unit]
+        self.phase = np.array(phases, dtype=object)[order]
+
+
+_LAYOUTS: WeakKeyDictionary[Network, _Layout] = WeakKeyDictionary()
 
 
 def generation(diagnosis: Diagnosis) -> Generation:
     assert diagnosis.evidence is not None
     network, posterior, prior = diagnosis.solution.tableau.network, diagnosis.evidence.posterior, diagnosis.read.prior
+    layout = _LAYOUTS.get(network) or _LAYOUTS.setdefault(network, _Layout(network))
     n_loads, kilo = len(network.feeder.loads), network.base_va / 1e3
-    legs = np.arange(network.legs.start[n_loads], network.legs.n_device_legs)
-    unit = network.legs.device[legs] - n_loads
-    role = prior.role[:, n_loads:]
-    verdict = np.where((role == METERED).any(axis=0), "metered", "forecast").astype(object)
-    smallest = np.full(len(verdict), np.inf)
-    for k in np.flatnonzero((role == DECLARED).any(axis=0)).tolist():
-        verdict[k], smallest[k] = _verdict(diagnosis, n_loads + k)
-
-    power = -kilo * np.stack([prior.mean[legs], diagnosis.solution.state.leg_power[legs]])
-    by_leg = np.vstack(
-        [power[0].real, power[0].imag, power[1].real, power[1].imag, kilo * posterior.generator_leg_sigma]
-    )
-    totals = np.stack([np.bincount(unit, column, len(verdict)) for column in by_leg])
-    totals[4:] = kilo * posterior.device_sigma[:, n_loads:]
-    several = np.diff(network.legs.start)[n_loads:][unit] > 1
-    owner = np.concatenate([np.arange(len(verdict)), unit[several]])
-    order = np.argsort(owner, kind="stable")
-    names = np.array([device.id for device in network.feeder.generators], dtype=object)
-    phases = np.array([TOTAL] * len(verdict) + [network.leg_phase(leg) for leg in legs[several]], dtype=object)
-    numbers = np.hstack([totals, by_leg[:, several]])[:, order] + 0.0
-    columns = names[owner[order]], phases[order], verdict[owner[order]], *numbers, kilo * smallest[owner[order]]
-    return Generation(*columns)
+    judged = [
+        _verdict(diagnosis, device) if DECLARED in roles else ("metered" if METERED in roles else "forecast", np.inf)
+        for device, roles in enumerate(prior.role[:, n_loads:].T.tolist(), n_loads)
+    ]
+    verdict, smallest = np.array([word for word, _ in judged], dtype=object), np.array([size for _, size in judged])
+    expected, found = prior.mean[layout.legs], diagnosis.solution.state.leg_power[layout.legs]
+    by_leg = np.array([expected.real, expected.imag, found.real, found.imag])
+    totals = np.add.reduceat(by_leg, layout.first_legs, axis=1)
+    powers = 0.0 - kilo * np.concatenate([totals, by_leg], axis=1).take(layout.source, 1)
+    sigmas = np.concatenate([posterior.device_sigma[:, n_loads:], posterior.generator_leg_sigma], axis=1)
+    numbers = *powers, *(kilo * sigmas.take(layout.source, 1)), kilo * smallest[layout.unit]
+    return Generation(layout.element.copy(), layout.phase.copy(), verdict[layout.unit], *numbers)
 
 
 def _verdict(diagnosis: Diagnosis, device: int) -> tuple[str, float]:
     """And the smallest error in the unit's total, shared equally among its legs, that the meters would show."""
     assert diagnosis.evidence is not None
-    evidence, tableau, prior = diagnosis.evidence, diagnosis.solution.tableau, diagnosis.read.prior
-    columns = tableau.parameters.columns(device)
-    covariance = evidence.posterior.covariance(tableau.n_x + np.arange(columns.start, columns.stop)[None])[0]
-    ratio, identity = prior.ratio[columns], np.eye(len(covariance))
+    evidence, parameters, prior = diagnosis.evidence, diagnosis.solution.tableau.parameters, diagnosis.read.prior
+    unit, part = evidence.units[device], int(prior.role[0, device] != DECLARED)
+    narrow = np.abs(parameters.square(prior.loading, device, part).diagonal())
+    own = slice(part * len(narrow), (part + 1) * len(narrow))
+    wide = narrow * prior.ratio[parameters.columns(device)][own]
     concluded = [c for c in diagnosis.conclusions if c.cause[:2] == (PRIOR, device)]
-    # What the meters alone know of the parameters, in units of their released sigma.
-    known = np.linalg.inv(covariance) - identity if concluded else (identity - covariance) * np.outer(ratio, ratio)
-    part = int(prior.role[0, device] != DECLARED)
-    legs, block = tableau.parameters.block(prior.loading, device)
-    own = slice(part * len(legs), (part + 1) * len(legs))
-    wide = np.abs(block[:, own].diagonal()) * ratio[own]
-    direction = 1 / (len(legs) * wide)
-    precision = float(direction @ known[own, own] @ direction)
-    dof = len(covariance) if concluded else evidence.units[device].dof
+    # What the meters alone know of the parameters, along an error of one per unit.
+    if concluded:
+        direction = 1 / (len(wide) * wide)
+        precision = direction @ np.linalg.inv(unit.covariance)[own, own] @ direction - direction @ direction
+    else:
+        direction = 1 / (len(narrow) * narrow)
+        precision = direction @ (direction - unit.covariance[own, own] @ direction)
+    dof, reach = len(unit.covariance) if concluded else unit.dof, wide.sum()
     price = concluded[0].price if concluded else evidence.generator_price(dof)
-    smallest = detectable(price, dof) / np.sqrt(precision) if precision * wide.sum() ** 2 > 1e-3 else np.inf
+    smallest = detectable(price, dof) / float(precision) ** 0.5 if precision * reach**2 > 1e-3 else np.inf
     if concluded:
         return "mismatched", smallest
     suspected = any((PRIOR, device) == other[:2] for c in diagnosis.conclusions for other in c.alternatives)
     # The released sigma is twice the unit's rating.
-    return "confirmed" if smallest <= wide.sum() / 2 and not suspected else "not_verifiable", smallest
+    return "confirmed" if smallest <= reach / 2 and not suspected else "not_verifiable", smallest

@@ -33,6 +33,7 @@ class Parameters:
 
         # The entries of L: each group's dense k × k block for P, the same for Q, and then the factors.
         self._leg, partner = expand(self.leg_start, self.leg_group)
+        self._entry_start = pointers(np.diff(self.leg_start) ** 2)
         group = self.leg_group[self._leg]
         first = self.leg_start[group]
         self._k, self._i, self._j = self.leg_start[group + 1] - first, self._leg - first, partner - first
@@ -68,8 +69,12 @@ class Parameters:
             entries = self.column == self.group_start[group]
             return ints(self.leg[entries]), loading[entries, None]
         legs = np.arange(self.leg_start[group], self.leg_start[group + 1])
-        entries = np.searchsorted(self._leg, legs[0]) + np.arange(len(legs) ** 2).reshape(len(legs), -1)
-        return legs, np.hstack([loading[entries], loading[entries + len(self._leg)]])
+        return legs, np.hstack([self.square(loading, group, part) for part in range(2)])
+
+    def square(self, loading: Complexes, unit: int, part: int) -> Complexes:
+        """The k × k half of a device's or source's block: for P if `part` is 0, and for Q if it is 1."""
+        k, first = self.leg_start[unit + 1] - self.leg_start[unit], self._entry_start[unit] + part * len(self._leg)
+        return loading[first : first + k * k].reshape(k, k)
 
     def name(self, group: int) -> str:
         network = self.network

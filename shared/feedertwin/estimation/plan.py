@@ -73,6 +73,7 @@ class Plan:
         self.angles = np.flatnonzero((self.kind == V_ANGLE) | (self.kind == I_ANGLE))
         self.is_power = (self.kind == P) | (self.kind == Q)
         self.on_generator = self.device >= len(network.feeder.loads)
+        self.on_customer = (self.branch < 0) & self.is_power & ~self.on_generator
         amperes = _FLOOR_A * network.nodes.bus_base_v[self.bus] / network.base_va
         self._floor = np.array([_FLOOR.get(kind, floor) for kind, floor in zip(kinds, amperes, strict=True)], float)
         self._share = np.array([_SHARE.get(kind, 0.0) for kind in kinds], dtype=float)
@@ -99,7 +100,9 @@ class Plan:
     def labels(self) -> list[Values]:
         """The meters' ids, kinds, elements and phases."""
         fields = "id", "kind", "element", "phase"
-        return [np.array([getattr(meter, name) for meter in self.meters], dtype=object) for name in fields]
+        table = np.array([[getattr(meter, name) for meter in self.meters] for name in fields], dtype=object)
+        table.flags.writeable = False  # every estimate shares it
+        return list(table)
 
     @cached_property
     def can_declare(self) -> Bools:

@@ -9,7 +9,7 @@ from feedertwin.errors import SolveError
 from feedertwin.estimation.pace import ROUGH_PU, Pace
 from feedertwin.estimation.probes import I_ANGLE, I_SIZE, V_ANGLE
 from feedertwin.estimation.tableau import Point, Problem, Tableau
-from feedertwin.network.network import LegState
+from feedertwin.network.network import Circuit, LegState
 from feedertwin.network.state import State
 from feedertwin.numerics.arrays import Bools, Complexes, Floats, sum_by
 from feedertwin.numerics.factors import SingularMatrixError
@@ -70,6 +70,7 @@ class Solver:
         self._flows = flows
         self._factored: Problem | None = None
         self._exact_for: Solution | None = None
+        self._behind: tuple[Circuit, Complexes, Floats] | None = None
         self._currents = np.flatnonzero((tableau.plan.kind == I_SIZE) | (tableau.plan.kind == I_ANGLE))
 
     def start(self, problem: Problem, near: Solution | None = None) -> Solution:
@@ -115,15 +116,22 @@ class Solver:
 
     def _reversible(self, problem: Problem) -> Bools:
         """Which current meters read less than the generation behind them."""
+        key, rows = (problem.circuit, problem.prior.mean), self._currents
+        if self._behind is None or self._behind[0] is not key[0] or self._behind[1] is not key[1]:
+            self._behind = *key, self._generation_behind(problem)
+        return np.asarray(problem.value[rows] < self._behind[2])
+
+    def _generation_behind(self, problem: Problem) -> Floats:
+        """By current meter. It is infinite for an angle, and minus infinity where there is none."""
         network, plan, rows = self.tableau.network, self.tableau.plan, self._currents
         legs = slice(network.legs.start[len(network.feeder.loads)], network.legs.n_device_legs)
         if not len(rows) or legs.start == legs.stop:
-            return np.zeros(len(rows), dtype=bool)
+            return np.full(len(rows), -np.inf)
         tree = problem.circuit.tree
         behind = tree.sum_behind(network.device_bus[network.legs.device[legs]], np.abs(problem.prior.mean[legs]))
         far = tree.far_end(plan.branch[rows], plan.bus[rows])
         generation = behind[far] * np.minimum(_UNEVEN / np.diff(network.nodes.bus_start)[far], 1.0)
-        return np.asarray((generation > 0) & ((plan.kind[rows] == I_ANGLE) | (problem.value[rows] < generation)))
+        return np.where(generation > 0, np.where(plan.kind[rows] == I_ANGLE, np.inf, generation), -np.inf)
 
     def failed(self, problem: Problem, reason: str) -> Solution:
         return Solution(
@@ -136,7 +144,7 @@ class Solver:
         g = problem.circuit.multiply(tableau.x(z))
         point = tableau.evaluate(problem, z, offset, LegState.empty(len(problem.prior.mean)), g)
         self._factor(problem, point, False)
-        z += tableau.solve(tableau.right_side(problem, point, g, tableau.variances(problem))[0])
+        z += tableau.solve(tableau.right_side(problem, point, g)[0])
         self._exact_for = Solution(tableau, problem, point, offset, 1, "it was not iterated")
         return self._exact_for
 
@@ -185,7 +193,7 @@ class Solver:
     def _iterate(self, problem: Problem, start: Solution, tolerance: float, exact: bool, before: int = 0) -> Solution:
         tableau, n_voltages = self.tableau, 2 * len(self.tableau.network.nodes)
         z, offset = self._begin(problem, start)
-        legs, variance = LegState.empty(len(problem.prior.mean)), tableau.variances(problem)
+        legs = LegState.empty(len(problem.prior.mean))
         pace = Pace(n_voltages, exact, min(ROUGH_PU, _FRESH * self.tolerance), renew=not self._fits(problem))
         failure: str | None = f"the estimate did not converge in {_MAX_ITERATIONS} iterations"
         for iteration in range(1, _MAX_ITERATIONS + 1):  # noqa: B007
@@ -197,9 +205,9 @@ class Solver:
                 except SingularMatrixError as error:
                     failure = f"the equations are singular at {tableau.describe(error.unknown)}"
                     break
-            right, misfit = tableau.right_side(problem, point, g, variance)
+            right, misfit = tableau.right_side(problem, point, g)
             step = tableau.solve(right)
-            size = max(step[:n_voltages].max(), -step[:n_voltages].min())
+            size = float(np.abs(step[:n_voltages]).max())
             if pace.runs_away(size):
                 failure = "the estimate ran away; the readings fit no state of this network"
                 break

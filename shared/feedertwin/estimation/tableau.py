@@ -42,6 +42,10 @@ class Problem:
     sigma: Floats
     used: Bools
 
+    @cached_property
+    def variance(self) -> Floats:
+        return np.asarray(self.sigma**2 * np.where(self.used, 1.0, UNUSED))
+
     def without(self, rows: Ints | list[int]) -> "Problem":
         used = self.used.copy()
         used[rows] = False
@@ -154,7 +158,7 @@ class Tableau:
             residual[angles] = turn * ((gradient[2 * term] != 0) | (gradient[2 * term + 1] != 0))
         return Point(z, s, legs, h, gradient, residual)
 
-    def right_side(self, problem: Problem, point: Point, g: Complexes, variance: Floats) -> tuple[Floats, float]:
+    def right_side(self, problem: Problem, point: Point, g: Complexes) -> tuple[Floats, float]:
         """The step's right side, and the largest of its meter rows in sigmas."""
         z, legs, probes = point.z, self.network.legs, self.plan.probes
         multipliers = self.multipliers(z)
@@ -164,7 +168,8 @@ class Tableau:
         on_legs = np.zeros(len(legs.head), complex)
         worst = _meter_rows(
             probes.term_start, probes.start, probes.column, self.coefficients(problem.circuit), point.gradient,
-            point.residual, variance, problem.used, z[self.first_meter :], right[self.first_meter :], pull, on_legs,
+            point.residual, problem.variance, problem.used, z[self.first_meter :], right[self.first_meter :],
+            pull, on_legs,
         )  # fmt: skip
         _variable_rows(
             legs.head, legs.tail, legs.law, point.legs.slopes, multipliers, on_legs, pull,
@@ -174,19 +179,20 @@ class Tableau:
             right[self.n_w - 1] -= OFFSET_SIGMA * z[self.first_meter + self.plan.angles].sum()
         return right, worst
 
-    def variances(self, problem: Problem, point: Point | None = None, curved: bool = False) -> Floats:
+    def variances(self, problem: Problem, point: Point, curved: bool = False) -> Floats:
         """Σ for the meter rows.
 
         |I| has a kink at zero, which the iteration circles when a meter pulls the current towards it. That meter's
         ACROSS row then gets the weight (h − z) / σ²h, the missing second derivative, which restores Newton's step.
         """
-        variance = problem.sigma**2 * np.where(problem.used, 1.0, UNUSED)
-        rows = self.plan.currents
-        if point is not None and len(rows):
+        variance, rows = problem.variance, self.plan.currents
+        if len(rows):
             sigma, value, h = problem.sigma[rows], problem.value[rows], point.h[rows]
-            share = np.clip((h - value) / np.maximum(h, 1e-3 * sigma), 1 / UNUSED, 1.0)
             wanted = problem.used[rows] & (curved | (value < _NEAR_ZERO * sigma))
-            variance[self.plan.across] = sigma**2 / np.where(wanted, share, 1 / UNUSED)
+            if wanted.any():
+                share = np.clip((h - value) / np.maximum(h, 1e-3 * sigma), 1 / UNUSED, 1.0)
+                variance = variance.copy()
+                variance[self.plan.across] = sigma**2 / np.where(wanted, share, 1 / UNUSED)
         return variance
 
     def leg_entries(self, problem: Problem, point: Point) -> Complexes:

@@ -82,7 +82,9 @@ class Posterior:
     @cached_property
     def dof(self) -> int:
         problem = self.solution.problem
-        return max(round(problem.used.sum() - (1 - self.theta_variance[problem.prior.vague]).sum()), 0)
+        return max(
+            round(problem.used.sum() - (1 + self.inverse[self.lookups.parameters[problem.prior.vague]]).sum()), 0
+        )
 
     def covariance(self, unknowns: Ints) -> Floats:
         """[G, k, k], for groups [G, k] of variables that lie in one bus, branch or device."""

@@ -9,9 +9,10 @@ import numpy as np
 
 from feedertwin.diagnosis import reports
 from feedertwin.diagnosis.findings import Finding, findings
+from feedertwin.diagnosis.limits import Limits
 from feedertwin.diagnosis.reports import Generation, Residuals
 from feedertwin.diagnosis.search import Diagnosis
-from feedertwin.diagnosis.violations import Limits, Violations
+from feedertwin.diagnosis.violations import Margins, Violations
 from feedertwin.errors import InputError, SolveError
 from feedertwin.estimation.uncertainty import Posterior
 from feedertwin.network.state import Branches, Devices, State, Table, Voltages, labels
@@ -79,6 +80,10 @@ class Estimate:
         self._require_state()
         return self._diagnosis.solution.state
 
+    @cached_property
+    def _margins(self) -> Margins:
+        return Margins(self._limits, self._state)
+
     @property
     def losses_kw(self) -> float:
         if self._known is not None:
@@ -128,7 +133,7 @@ class Estimate:
     @cached_property
     def violations(self) -> Violations:
         known = (self._known.magnitude, self._known.flow) if self._known else None
-        return self._limits.check(self._state, self._posterior, known)
+        return self._margins.violations(self._posterior, known)
 
 
 def _only(table: _T, rows: Bools) -> _T:

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from feedertwin.diagnosis.adjustables import Adjustables
+from feedertwin.diagnosis.limits import Limits
 from feedertwin.diagnosis.robust import reweigh
 from feedertwin.diagnosis.screen import blackout, screen
 from feedertwin.diagnosis.search import Diagnosis, Search, Toolkit
 from feedertwin.diagnosis.switches import Switches
-from feedertwin.diagnosis.violations import Limits
 from feedertwin.errors import InputError, SolveError
 from feedertwin.estimation.plan import Plan, Readings
 from feedertwin.estimation.priors import DECLARED, Forecast, Priors

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Literal, get_args
 
-from feedertwin.diagnosis.violations import Limits, Violations
+from feedertwin.diagnosis.limits import Limits
+from feedertwin.diagnosis.violations import Margins, Violations
 from feedertwin.errors import InputError
 from feedertwin.network.feeder import Feeder
 from feedertwin.network.network import Network
@@ -39,7 +40,7 @@ class PowerFlow:
 
     @cached_property
     def violations(self) -> Violations:
-        return self._limits.check(self._state)
+        return Margins(self._limits, self._state).violations()
 
 
 def power_flow(

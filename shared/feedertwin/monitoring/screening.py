@@ -7,7 +7,8 @@ from numbers import Integral
 
 import numpy as np
 
-from feedertwin.diagnosis.violations import Limits
+from feedertwin.diagnosis.limits import Limits
+from feedertwin.diagnosis.violations import Margins
 from feedertwin.errors import InputError, SolveError
 from feedertwin.monitoring.scenarios import Scenario
 from feedertwin.network.elements import Generator
@@ -75,11 +76,12 @@ def screen_scenarios(
         for k in waiting.tolist():
             confirmed[k], figures[:, k], where[k] = True, np.nan, ""
             if (state := study.exact(k)) is not None:
-                head, tail, exact = study.limits.service_voltages(state)
+                margins = Margins(study.limits, state)
+                head, tail, exact = margins.service_voltages
                 figures[:, [k]], where[[k]] = study.judge(head, tail, exact[None])
                 judged, _, rough = study.profiles(state.circuit, study.powers(k)[None])
                 error[k] = np.abs(rough[0, np.isin(judged, head)] - exact[np.isin(head, judged)]).max()
-                loading[k] = study.limits.loading(state).max()
+                loading[k] = margins.loading.max()
 
     cases = [np.isnan(margin), lost_kw > _SAME_KW, (margin < 0) | (loading > 1)]
     status = np.select(cases, ["cannot_supply", "load_lost", "violation"], "ok").astype(object)
@@ -94,14 +96,14 @@ class _Corrected:
     def __init__(self, step: SingleStep, limits: Limits, base: State | None) -> None:
         self._step, self._limits, self._correction = step, limits, np.zeros(len(step.network.nodes))
         if base is not None:
-            head, _, exact = limits.service_voltages(base)
+            head, _, exact = Margins(limits, base).service_voltages
             judged, _, rough = self.profiles(base.circuit, step.network.legs.power[None])
             both = np.isin(head, judged)
             self._correction[head[both]] = np.nan_to_num(exact[both] - rough[0, np.isin(judged, head)])
 
     def profiles(self, circuit: Circuit, s: Complexes) -> tuple[Ints, Ints, Floats]:
         unloaded = self._step.unloaded(circuit)
-        head, tail, judged = self._limits.service_voltages(unloaded)
+        head, tail, judged = Margins(self._limits, unloaded).service_voltages
         scale = judged / np.maximum(np.abs(unloaded.x[head] - unloaded.x[tail] * (tail != GROUND)), 1e-12)
         return head, tail, self._step.profiles(circuit, s, (head, tail)) * scale + self._correction[head]
 

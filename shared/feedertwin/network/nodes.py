@@ -62,7 +62,9 @@ class NodeIndex:
     def labels(self) -> tuple[Values, Values]:
         """Each node's bus and phase, by name."""
         phases = np.array([phase_name(number) for number in self.number.tolist()], dtype=object)
-        return np.array(self.bus_names, dtype=object)[self.bus], phases
+        buses = np.array(self.bus_names, dtype=object)[self.bus]
+        buses.flags.writeable = phases.flags.writeable = False  # every table shares them
+        return buses, phases
 
     def buses(self, names: list[str]) -> Ints:
         return ints([self.bus_index[name.lower()] for name in names])

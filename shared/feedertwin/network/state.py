@@ -1,6 +1,6 @@
 """An operating point, and the tables that users read from it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -21,7 +21,7 @@ class Table:
 
     def columns(self) -> dict[str, Values]:
         """The columns by name, as `pandas.DataFrame` and `polars.DataFrame` take them."""
-        return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
+        return {name: column for name, column in vars(self).items() if column is not None}
 
     def row(self, *key: object) -> dict[str, Any]:
         """The one row whose first columns equal `key`, such as `row("632", "a")`."""
@@ -35,7 +35,7 @@ class Table:
         return {name: column[match].tolist()[0] for name, column in columns.items()}
 
     def __len__(self) -> int:
-        return len(getattr(self, fields(self)[0].name))
+        return len(next(iter(vars(self).values())))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {len(self)} rows of {', '.join(self.columns())}>"
@@ -84,10 +84,13 @@ class Devices(Table):
 class Labels:
     """What the tables of one network have in common."""
 
-    slots: Ints  # those that are rows of the branch table
-    branch: Values
+    branch: Values  # by branch
     device: Values
     device_sign: Floats
+    slots: Ints  # those that are rows of the branch table
+    slot_keys: tuple[Values, Ints, Values]  # those rows' elements, terminals and phases
+    slot_units: Floats  # [3, rows]: the kW, kvar and A in one per unit
+    is_lossy: Floats  # by slot: 1 at the terminals of every branch but the sources
 
 
 _LABELS: WeakKeyDictionary[Network, Labels] = WeakKeyDictionary()
@@ -95,13 +98,20 @@ _LABELS: WeakKeyDictionary[Network, Labels] = WeakKeyDictionary()
 
 def labels(network: Network) -> Labels:
     if network not in _LABELS:
-        slots = np.flatnonzero(network.ports.slot_terminal > 0)
+        ports, nodes = network.ports, network.nodes
+        slots, branch = np.flatnonzero(ports.slot_terminal > 0), np.array(list(network.branch_index), dtype=object)
+        node, kilo = ports.slot_unknown[slots], np.full(len(slots), network.base_va / 1e3)
         _LABELS[network] = Labels(
-            slots,
-            np.array(list(network.branch_index), dtype=object)[network.ports.slot_branch[slots]],
+            branch,
             np.array(list(network.device_index), dtype=object),
             np.array([1.0 if isinstance(device, Load) else -1.0 for device in network.devices]),
+            slots,
+            (branch[ports.slot_branch[slots]], ports.slot_terminal[slots], nodes.labels[1][node]),
+            np.stack([kilo, kilo, network.base_va / nodes.base_v[node]]),
+            ((ports.slot_terminal > 0) & (ports.slot_branch >= len(network.feeder.sources))).astype(float),
         )
+        for shared in (*_LABELS[network].slot_keys, _LABELS[network].device):
+            shared.flags.writeable = False
     return _LABELS[network]
 
 
@@ -125,11 +135,21 @@ class State:
     def energised(self) -> Bools:
         """A phase that hangs on a live neutral, through its loads, is solved for but has no supply."""
         reach, nodes = self.circuit.reach, self.network.nodes
+        if reach.fed is reach.live:
+            return reach.fed.copy()
         return reach.fed | (reach.live & ((self.magnitude > _DEAD_PU) | (nodes.number > 3)))
 
     @cached_property
     def slot_current(self) -> Complexes:
         return self.circuit.slot_currents(self.x)
+
+    @cached_property
+    def slot_amplitude(self) -> Floats:
+        return np.abs(self.slot_current)
+
+    @cached_property
+    def slot_power(self) -> Complexes:
+        return np.asarray(self.x[self.network.ports.slot_unknown] * self.slot_current.conj())
 
     @cached_property
     def leg_voltage(self) -> Complexes:
@@ -144,11 +164,7 @@ class State:
 
     @property
     def losses_kw(self) -> float:
-        network = self.network
-        slots = labels(network).slots
-        slots = slots[network.ports.slot_branch[slots] >= len(network.feeder.sources)]
-        power = self.x[network.ports.slot_unknown[slots]] * self.slot_current[slots].conj()
-        return float(power.real.sum()) * network.base_va / 1e3
+        return float(self.slot_power.real @ labels(self.network).is_lossy) * self.network.base_va / 1e3
 
     def voltages(self, sigma: Floats | None = None) -> Voltages:
         nodes, on = self.network.nodes, self.energised
@@ -158,16 +174,11 @@ class State:
 
     def branches(self, sigmas: Floats | None = None) -> Branches:
         """`sigmas` is [3, slots]: of P, Q and the current's magnitude."""
-        network, names = self.network, labels(self.network)
-        node = network.ports.slot_unknown[names.slots]
-        current = self.slot_current[names.slots]
-        kilo, amperes = network.base_va / 1e3, network.base_va / network.nodes.base_v[node]
-        power = self.x[node] * current.conj() * kilo
-        spread = (
-            () if sigmas is None else (s[names.slots] * k for s, k in zip(sigmas, (kilo, kilo, amperes), strict=True))
+        names, power = labels(self.network), self.slot_power
+        values = np.array([power.real, power.imag, self.slot_amplitude]).take(names.slots, 1) * names.slot_units
+        return Branches(
+            *names.slot_keys, *values, *(() if sigmas is None else sigmas.take(names.slots, 1) * names.slot_units)
         )
-        terminal, phase = network.ports.slot_terminal[names.slots], network.nodes.labels[1][node]
-        return Branches(names.branch, terminal, phase, power.real, power.imag, np.abs(current) * amperes, *spread)
 
     def devices(self, sigmas: Floats | None = None) -> Devices:
         """`sigmas` is [2, devices]: of P and Q."""

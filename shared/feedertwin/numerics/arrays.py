@@ -52,6 +52,8 @@ def merge(rows: ArrayLike, columns: ArrayLike) -> tuple[Ints, Ints, Ints]:
 
 def sum_by(group: Values, values: Values, n_groups: int) -> Values:
     """Add up real or complex values by group."""
-    if np.iscomplexobj(values):
-        return sum_by(group, values.real, n_groups) + 1j * sum_by(group, values.imag, n_groups)
+    if values.dtype.kind == "c":
+        total = np.zeros(n_groups, values.dtype)
+        np.add.at(total, group, values)
+        return total
     return np.bincount(group, weights=values, minlength=n_groups).astype(np.float64, copy=False)
