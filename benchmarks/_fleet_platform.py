@@ -74,6 +74,12 @@ class Running:
         self.wait(lambda summary: not summary.waiting_count)
         return time.monotonic() - start
 
+    def kill_a_worker(self) -> float:
+        """Return when."""
+        children = psutil.Process(self._process.pid).children(recursive=True)
+        next(child for child in children if _role(child.cmdline()) == "workers").kill()
+        return time.monotonic()
+
     def usage(self) -> Usage:
         now, root = time.monotonic(), psutil.Process(self._process.pid)
         pss, private, cpu_s = 0, Counter[str](), Counter[str]()

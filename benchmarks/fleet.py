@@ -59,6 +59,20 @@ def scale(platform: Running, fleet: Sequence[Prepared], args: argparse.Namespace
     for name in ("workers", "monitor", "store"):
         yield f"CPU for each estimate: {name}", f"{cpu_ms[name]:.2f} ms", ""
     yield "Loading the fleet, up to its first estimates", f"{loading_s:.0f} s", ""
+    yield from _loss_of_a_worker(platform, fleet)
+
+
+def _loss_of_a_worker(platform: Running, fleet: Sequence[Prepared]) -> Iterator[Row]:
+    """Its feeders must be compiled again, so the pause grows with their number. Each gets one scan after the kill."""
+    with Watcher(platform.client, fields=["summary"]) as watcher:
+        killed = platform.kill_a_worker()
+        sent = publish(platform.monitor, fleet, 8.0, 8.0).result()
+        wanted = {batch.feeder_id: batch.scan_number for batch in sent}
+        while any(summary.scan_number < wanted.get(summary.feeder_id, 0) for summary in platform.client.fleet()):
+            time.sleep(2.0)
+        time.sleep(1.0)
+    waits_s = [watcher.arrival(batch) - killed for batch in sent]
+    yield "After kill -9 of a worker, until every feeder is estimated again", f"{max(waits_s):.0f} s", ""
 
 
 def ingest(platform: Running, fleet: Sequence[Prepared], args: argparse.Namespace) -> Iterator[Row]:

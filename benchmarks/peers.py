@@ -1,7 +1,7 @@
 """Us beside power-grid-model, pandapower and OpenDSS: `python -m benchmarks.peers [PART...]`.
 
-A part is a number of nodes, `lv`, `pandapower` or `ieee8500`. A number or `lv` runs with voltage meters all over the
-feeder, and again with one at the source alone; `2700/many` and `2700/one` run only that half.
+A part is a number of nodes, `lv`, `scaling`, `pandapower` or `ieee8500`. A number or `lv` runs with voltage meters all
+over the feeder, and again with one at the source alone; `2700/many` and `2700/one` run only that half.
 
 All tools get the same network, readings, priors and tolerance, and take turns on one thread. Every scan has fresh noise
 and moved loads. A time is CPU time for one scan, averaged within a round, and the median of the rounds. Memory is what
@@ -19,7 +19,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.metadata import version
 from importlib.util import find_spec
-from itertools import chain, product
+from itertools import chain, product, zip_longest
 from statistics import median
 from typing import Any
 
@@ -30,7 +30,7 @@ from benchmarks import peers_cases as cases
 from benchmarks.peers_cases import Case, Job
 from feedertwin import Estimator, Scan, read_model
 
-_PARTS = ("lv", "400", "2700", "8500", "85000", "pandapower", "ieee8500")
+_PARTS = ("lv", "400", "2700", "8500", "85000", "scaling", "pandapower", "ieee8500")
 _ROUNDS = 5
 _TARGETS_FROM = 2_600  # nodes
 _STATE, _FULL = "Feedertwin, state only", "Feedertwin, sigmas and diagnosis"
@@ -116,11 +116,13 @@ def race(case: Case) -> dict[str, Runner]:
         for method in (_LINEAR, _NEWTON):
             choices = product((True, False), repeat=2)
             ways[method] = [Runner(partial(_power_grid_model, case, method, *choice)) for choice in choices]
-    turns = [runner.rounds(case) for runner in chain.from_iterable(ways.values())]
-    for _ in range(_ROUNDS + 1):
-        for turn in turns:
-            next(turn, None)
+    _take_turns([runner.rounds(case) for runner in chain.from_iterable(ways.values())])
     return {name: _best(runners) for name, runners in ways.items()}
+
+
+def _take_turns(turns: list[Iterator[None]]) -> None:
+    for _ in zip_longest(*turns):
+        pass
 
 
 def _best(runners: list[Runner]) -> Runner:
@@ -153,8 +155,11 @@ def _estimation_targets(where: str, found: dict[str, Runner]) -> list[str]:
     ]
 
 
-def _scaling_targets(small: dict[str, Runner], large: dict[str, Runner]) -> list[str]:
-    where = "8,500 to 85,000"
+def _scaling_targets() -> list[str]:
+    """The two sizes take turns too, because a machine's speed drifts from one minute to the next."""
+    where, sizes = "8,500 to 85,000", [cases.generated(n, 8 * (_ROUNDS + 1), voltages=True) for n in (8_500, 85_000)]
+    small, large = ({name: Runner(partial(_ours, case, name == _STATE)) for name in (_STATE, _FULL)} for case in sizes)
+    _take_turns([own[name].rounds(case) for name in small for own, case in zip((small, large), sizes, strict=True)])
     return [
         _target("Ten times the nodes: time, state only", where, large[_STATE].ms / small[_STATE].ms, 12),
         _target("Ten times the nodes: time, with sigmas", where, large[_FULL].ms / small[_FULL].ms, 12),
@@ -208,23 +213,24 @@ def main(parts: tuple[str, ...] = _PARTS) -> None:
         race(cases.balanced(60, _ROUNDS + 1))
 
     print(f"\n{_row('Network', 'Tool', 'ms a scan', 'MiB', 'RMS voltage error, pu')}\n{_row(*['---'] * 5)}")
-    targets, results = [], {}
+    targets = []
     for part in chain.from_iterable(map(_halves, parts)):
         if part == "ieee8500":
             targets += _ieee8500()
             continue
+        if part == "scaling":
+            targets += _scaling_targets()
+            continue
         case = _case(part)
         where = f"{case.name}, {case.truth.shape[1]:,} nodes{', one voltmeter' * part.endswith('/one')}"
-        results[part] = race(case)
-        for tool, runner in results[part].items():
+        results = race(case)
+        for tool, runner in results.items():
             figures = f"{runner.ms:.2f}", f"{runner.memory_mb:.0f}", f"{runner.error_pu:.2e}"
             print(
                 _row(where, tool, *((f"failed: {runner.failure}", "", "") if runner.failure else figures)), flush=True
             )
         if case.truth.shape[1] >= _TARGETS_FROM:
-            targets += _estimation_targets(where, results[part])
-    if {"8500/many", "85000/many"} <= results.keys():
-        targets += _scaling_targets(results["8500/many"], results["85000/many"])
+            targets += _estimation_targets(where, results)
     if targets:
         print(f"\n{_row('Work', 'Network', 'Ratio', 'At most', 'Target')}", _row(*["---"] * 5), *targets, sep="\n")
 
@@ -234,5 +240,5 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", metavar="PART", default=_PARTS)
     chosen = tuple(parser.parse_args().parts)
     if wrong := [part for part in chosen if part not in _PARTS and not re.fullmatch(r"(lv|\d+)(/many|/one)?", part)]:
-        parser.error(f"{wrong[0]} is neither a number of nodes nor one of lv, pandapower and ieee8500")
+        parser.error(f"{wrong[0]} is neither a number of nodes nor one of lv, scaling, pandapower and ieee8500")
     main(chosen)

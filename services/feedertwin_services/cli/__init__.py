@@ -1,6 +1,8 @@
 """The `feedertwin` command. Each verb is a module with `add_arguments` and `run`, imported only when asked for."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -35,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
     # Our matrices are small blocks, on which threads only cost time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    atexit.register(gc.freeze)  # or Python spends a third of a second collecting the libraries' objects as it ends
     parser = argparse.ArgumentParser(prog="feedertwin", description="A real-time digital twin of distribution feeders.")
     parser.add_argument("--version", action="store_true", help="print the version")
     verbs = parser.add_subparsers(dest="verb", metavar="COMMAND")
