@@ -125,7 +125,7 @@ def test_the_prior_is_one_object_in_a_slot_and_knows_which_phases_move_together(
     assert demand.forecast(network, WEDNESDAY.replace(hour=13)) is forecast
     rho = dict(zip(network.device_index, forecast.correlation, strict=True))
     np.testing.assert_allclose([rho["load.t1"], rho["load.trf_1_19a"], rho["load.mill"]], [0, 0.9, np.nan], atol=1e-9)
-    (factor,) = demand.factors(network)
+    (factor,) = demand.factors()
     assert factor.name == "class.home"
     np.testing.assert_allclose(forecast.classes[0], forecast.mean[factor.legs])
 

@@ -129,7 +129,7 @@ class Demand:
         starts = {*self._shapes.starts_s(), *([] if self._placed is None else self._curves.start_s.tolist()), 0}
         return [datetime(day.year, day.month, day.day) + timedelta(seconds=start) for start in sorted(starts)]
 
-    def factors(self, network: Network) -> list[Factor]:
+    def factors(self) -> list[Factor]:
         """The largest classes, each of whose curves may be wrong for all its customers at once."""
         return [Factor(f"class.{self._curves.classes[curve]}", legs) for curve, legs in self._large_classes]
 

@@ -1,9 +1,7 @@
 """The estimator, as users call it."""
 
 import math
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from types import MappingProxyType
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,11 +17,11 @@ from feedertwin.estimation.plan import Plan, Readings
 from feedertwin.estimation.priors import DECLARED, Forecast, Priors
 from feedertwin.estimation.solver import TOLERANCE_PU, Solution, Solver
 from feedertwin.estimation.tableau import Problem, Tableau
-from feedertwin.estimation.telemetry import Meter, Scan
+from feedertwin.estimation.telemetry import Scan
+from feedertwin.estimation.tracker import Tracker
 from feedertwin.estimation.uncertainty import Lookups, Posterior
 from feedertwin.monitoring.estimate import Estimate
 from feedertwin.network.feeder import Feeder
-from feedertwin.network.network import Network
 from feedertwin.numerics.arrays import Ints
 from feedertwin.powerflow.solver import FlowSolver
 
@@ -31,10 +29,8 @@ if TYPE_CHECKING:
     from feedertwin.demand.aggregation import Demand
     from feedertwin.observability.rank import Determination
 
-_SPARE_METERS = 200  # absent meters that a plan keeps, beyond as many again as are present, in case they come back
 
-
-class Estimator:
+class Estimator(Tracker):
     """Tracks one feeder from scan to scan. It is not safe to share between threads.
 
     `load_sigma` is each load's own relative error, and `common_sigma` the one that a feeder's loads share. `demand`
@@ -64,31 +60,16 @@ class Estimator:
         ):
             if not fits:
                 raise InputError(f"{name} must be {rule}, not {value}")
-        self._network = network = Network(feeder if demand is None else demand.feeder)
-        self._demand, self._pseudo, self._robust = demand, pseudo, robust
+        super().__init__(feeder, demand)
+        network, self._pseudo, self._robust = self._network, pseudo, robust
         self._false_alarm_rate, self._tolerance = false_alarm_rate, tolerance_pu
         self._limits = Limits(network, limits)
-        self._priors = Priors(network, load_sigma, common_sigma, None if demand is None else demand.factors(network))
+        self._priors = Priors(network, load_sigma, common_sigma, None if demand is None else demand.factors())
         self._flows = FlowSolver(network)
-        self._circuit = self._kit_circuit = network.circuit()
+        self._kit_circuit = self._circuit
         self._kit: Toolkit | None = None
         self._last: Solution | None = None
         self._determined: tuple[object, Determination] | None = None
-
-    @property
-    def settings(self) -> Mapping[str, float]:
-        """The taps and statuses that have been told, by element. Assign to replace them all."""
-        return MappingProxyType(self._circuit.settings)
-
-    @settings.setter
-    def settings(self, settings: Mapping[str, float]) -> None:
-        wanted = {element.lower(): float(value) for element, value in settings.items()}
-        if wanted != self._circuit.settings:
-            self._circuit = self._network.circuit(wanted)
-
-    def check(self, meters: Sequence[Meter]) -> None:
-        """Raise `InputError` unless these meters fit the model and can share a scan."""
-        Plan(self._network, tuple(meters)).bind(tuple(meters))
 
     def reset(self) -> None:
         """Start the next scan cold. The told settings stay."""
@@ -104,10 +85,7 @@ class Estimator:
 
         `state_only` skips the sigmas and the diagnosis. A scan that is refused with `InputError` changes nothing.
         """
-        plan = self._plan(scan.meters)
-        readings, forecast = plan.read(scan), self._forecast(scan)
-        if readings.settings:
-            self.settings = {**self.settings, **readings.settings}
+        plan, readings, forecast = self._take(scan)
         kit = self._toolkit(plan)
         read, known = self._problem(plan, readings, forecast)
         try:
@@ -127,14 +105,6 @@ class Estimator:
             diagnosis = replace(diagnosis, solution=posterior.solution, evidence=evidence)
         return Estimate(scan.time, diagnosis, None if state_only else posterior, self._limits, known)
 
-    def _plan(self, meters: tuple[Meter, ...]) -> Plan:
-        """The plan holds the meters seen lately, so that one that comes and goes costs no new analysis."""
-        old = None if self._kit is None else self._kit.solver.tableau.plan
-        if old is not None and old.covers(meters):
-            return old
-        kept = old.meters if old is not None and len(old.meters) <= 2 * len(meters) + _SPARE_METERS else ()
-        return Plan(self._network, (*kept, *meters))
-
     def _toolkit(self, plan: Plan) -> Toolkit:
         kit, circuit = self._kit, self._circuit
         if kit is not None and kit.solver.tableau.plan is plan and circuit is self._kit_circuit:
@@ -148,13 +118,6 @@ class Estimator:
             kit = replace(kit, adjustables=Adjustables(kit.solver.tableau, told))
         self._kit, self._kit_circuit = kit, circuit
         return kit
-
-    def _forecast(self, scan: Scan) -> Forecast:
-        if self._demand is None:
-            return self._priors.nominal
-        if scan.time is None:
-            raise InputError("the scan has no time, and the demand depends on it")
-        return self._demand.forecast(self._network, scan.time)
 
     def _problem(self, plan: Plan, readings: Readings, forecast: Forecast) -> "tuple[Problem, Determination | None]":
         """Without pseudo-measurements, only those that restore observability are used. No other estimate feels them."""
