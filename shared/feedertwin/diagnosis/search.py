@@ -17,6 +17,7 @@ from feedertwin.estimation.priors import Prior
 from feedertwin.estimation.solver import Solution, Solver
 from feedertwin.estimation.tableau import Problem
 from feedertwin.estimation.uncertainty import Lookups, Posterior
+from feedertwin.network.network import Circuit
 from feedertwin.numerics.arrays import Ints
 from feedertwin.numerics.factors import SingularMatrixError
 
@@ -28,6 +29,8 @@ _BROAD_UNTIL = 6  # causes
 _NONLINEAR = 0.05  # the share of a predicted gain that may be wrong
 _MILD = 2000.0  # an objective under which a solution is still a good start
 _GROUPED_AFTER = 3
+
+_Tried = dict[Move, tuple[float, Hypothesis]]  # each move's cost, and the hypothesis that it leads to
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,33 +100,35 @@ class Search:
         solution = self._solved[hypothesis]
         if self._evidence is None or self._evidence.posterior.solution is not solution:
             if not solution.converged:
-                solution = self._solver.linearise(solution.problem, self._start(solution.problem))
+                solution = self._solver.linearise(solution.problem, self._start(solution.problem.circuit))
             posterior = Posterior(solution, self._solver, self._kit.lookups)
             self._evidence = Evidence(posterior, self._kit.adjustables, self._prices)
             self._prices = self._evidence.prices
         return self._evidence
 
-    def _problem(self, hypothesis: Hypothesis) -> Problem:
-        read, tableau = self._read, self._solver.tableau
-        changed = {tableau.network.branches[c.at].id: c.value for c in hypothesis if c.kind == SETTING}
-        settings = {**read.circuit.settings, **changed}
+    def _circuit(self, hypothesis: Hypothesis) -> Circuit:
+        told = self._read.circuit
+        changed = {told.network.branches[c.at].id: c.value for c in hypothesis if c.kind == SETTING}
+        settings = {**told.settings, **changed}
         known = self._starts.get(frozenset(settings.items()))
-        circuit = known.problem.circuit if known else tableau.network.circuit(settings)
+        return known.problem.circuit if known else told.network.circuit(settings)
+
+    def _problem(self, hypothesis: Hypothesis) -> Problem:
         groups = frozenset(c.at for c in hypothesis if c.kind == PRIOR)
         if groups not in self._priors:
-            self._priors[groups] = read.prior.released(tableau.parameters, list(groups))
-        problem = replace(read, circuit=circuit, prior=self._priors[groups])
+            self._priors[groups] = self._read.prior.released(self._solver.tableau.parameters, list(groups))
+        problem = replace(self._read, circuit=self._circuit(hypothesis), prior=self._priors[groups])
         return problem.without([c.at for c in hypothesis if c.kind == METER])
 
-    def _start(self, problem: Problem) -> Solution:
-        key = frozenset(problem.circuit.settings.items())
+    def _start(self, circuit: Circuit) -> Solution:
+        key = frozenset(circuit.settings.items())
         if key not in self._starts:
             near = next(iter(self._starts.values()))
-            self._starts[key] = self._solver.start(replace(self._read, circuit=problem.circuit), near)
+            self._starts[key] = self._solver.start(replace(self._read, circuit=circuit), near)
         return self._starts[key]
 
     def _screened(self, hypothesis: Hypothesis) -> Hypothesis:
-        start = self._start(self._problem(hypothesis) if hypothesis else self._read)
+        start = self._start(self._circuit(hypothesis))
         if start not in self._impossible:
             self._impossible[start] = frozenset(Cause(METER, row) for row in screen(self._read, start).tolist())
         return self._impossible[start]
@@ -141,7 +146,7 @@ class Search:
         if hypothesis not in self._solved:
             problem, last = self._problem(hypothesis), self._solved[near]
             mild = last.converged and last.objective < _MILD and last.problem.circuit is problem.circuit
-            start = last if mild else self._start(problem)
+            start = last if mild else self._start(problem.circuit)
             # An earlier scan's solution may have a current flowing the wrong way.
             careful = any(cause.kind != METER for cause in hypothesis) or (not mild and start.iterations > 0)
             self._solved[hypothesis] = self._solver.solve(problem, start, exact=False, careful=careful)
@@ -184,6 +189,15 @@ class Search:
             return None
         singles, barred = evidence.moves()
         ranked = _ranked(singles) if alarmed else []
+        tried = self._trials(hypothesis, evidence, ranked, grouped)
+        if tried and tried[winner := _cheapest(tried)][0] < self._cost(hypothesis, hypothesis, evidence) - 1e-6:
+            costs = {move: tried[winner][0] + winner.gain - move.gain for move in (*singles, *barred)}
+            self._note_rivals(winner, hypothesis, costs | {move: found[0] for move, found in tried.items()}, tried)
+            return tried[winner][1]
+        return tried[ranked[0]][1] if ranked and not solved else None
+
+    def _trials(self, hypothesis: Hypothesis, evidence: Evidence, ranked: list[Move], grouped: bool) -> _Tried:
+        """The moves that promise about as much as the best, and more of them if none of those will do."""
         switches = [m for m in self._kit.switches.moves(evidence.posterior, self._read, evidence.prices) if m.score > 0]
         switches.sort(key=lambda move: -move.gain)
         best = ranked[0] if ranked else Move((), math.inf, ())
@@ -191,20 +205,12 @@ class Search:
         first = [move for move in ranked[:_TRIALS] if move.score > best.score - margin]
         first += [move for move in switches if move.gain >= best.gain - margin][:_SWITCH_TRIALS]
         tried = {move: self._try(move, hypothesis, evidence) for move in first}
-
-        def cheapest() -> Move:
-            return min(tried, key=lambda move: tried[move][0])
-
         # A released unit is free enough to mimic a capacitor, a switch or a meter, so its fit proves little.
-        if ranked and (cheapest().causes[0].kind == PRIOR or not self._fits(tried[cheapest()][1], evidence)):
+        if ranked and ((lead := _cheapest(tried)).causes[0].kind == PRIOR or not self._fits(tried[lead][1], evidence)):
             more = [move for move in switches if move.gain > _NEAR_SHARE * best.gain][:_SWITCH_TRIALS]
             for move in (*self._second_thoughts(hypothesis, evidence, ranked, grouped), *more):
                 tried[move] = self._try(move, hypothesis, evidence)
-        if tried and tried[winner := cheapest()][0] < self._cost(hypothesis, hypothesis, evidence) - 1e-6:
-            costs = {move: tried[winner][0] + winner.gain - move.gain for move in (*singles, *barred)}
-            self._note_rivals(winner, hypothesis, costs | {move: found[0] for move, found in tried.items()}, tried)
-            return tried[winner][1]
-        return tried[ranked[0]][1] if ranked and not solved else None
+        return tried
 
     def _fits(self, hypothesis: Hypothesis, evidence: Evidence) -> bool:
         solution = self._solved[hypothesis]
@@ -223,7 +229,9 @@ class Search:
             if len(currents) or (self._solved[hypothesis].converged and solution.objective > _MILD):
                 # A gross error drags the solution far away, and may turn currents round. At the start, and without the
                 # current meters, it is still a linear matter.
-                linear = self._solver.linearise(solution.problem.without(currents), self._start(solution.problem))
+                linear = self._solver.linearise(
+                    solution.problem.without(currents), self._start(solution.problem.circuit)
+                )
                 at_start = evidence.moved_to(Posterior(linear, self._solver, self._kit.lookups))
                 moves += _shortlist(_ranked(at_start.moves()[0]))
         return moves
@@ -234,9 +242,7 @@ class Search:
         larger = self._changed(hypothesis, move.causes)
         return self._cost(larger, hypothesis, evidence), larger
 
-    def _note_rivals(
-        self, winner: Move, old: Hypothesis, costs: dict[Move, float], tried: dict[Move, tuple[float, Hypothesis]]
-    ) -> None:
+    def _note_rivals(self, winner: Move, old: Hypothesis, costs: dict[Move, float], tried: _Tried) -> None:
         """Keep the causes that would have done about as well, each with what it explained before the winner came."""
         level = [move for move, cost in costs.items() if move is not winner and cost < costs[winner] + TIE]
         for cause in winner.causes:
@@ -255,6 +261,10 @@ class Search:
         alternatives = tuple(c for c, gain in rivals.items() if c[:2] not in taken and evidence.gain(c) < gain / 2)
         statistic = self._statistic(cause, hypothesis, evidence)
         return Conclusion(cause, statistic, self._price(cause, evidence), alternatives)
+
+
+def _cheapest(tried: _Tried) -> Move:
+    return min(tried, key=lambda move: tried[move][0])
 
 
 def _ranked(moves: list[Move]) -> list[Move]:

@@ -62,6 +62,16 @@ class Prior:
         return replace(self, loading=self.loading * scale[parameters.column], ratio=self.ratio / scale, vague=vague)
 
 
+@dataclass(frozen=True, eq=False)
+class _Widths:
+    """A prior in the making: [2, legs] for P and Q, and [2, groups] for the correlation between a group's legs."""
+
+    sigma: Floats
+    ratio: Floats
+    vague: Bools
+    correlation: Floats
+
+
 class Priors:
     """Builds each scan's prior, and builds it again only when the forecast or the set of meters changes."""
 
@@ -132,75 +142,107 @@ class Priors:
 
     def _build(self, forecast: Forecast, plan: Plan, readings: Readings, pseudo: Bools | None) -> Prior:
         network, parameters, mean = self.network, self.parameters, forecast.mean
-        legs, n_load, n_device = network.legs, self._n_load_legs, network.legs.n_device_legs
-        loads, units, sources = slice(n_load), slice(n_load, n_device), slice(n_device, None)
-        role = self.roles(plan, readings)
-        leg_role = role[:, legs.device]
-        sigma, ratio = np.zeros((2, len(mean))), np.ones((2, len(mean)))
+        role, shape, loads = self.roles(plan, readings), (2, len(mean)), slice(self._n_load_legs)
         rho = np.full((2, parameters.n_units), _LEG_CORRELATION)
-        if forecast.correlation is not None:
-            rho[:, : len(network.devices)] = np.where(np.isnan(forecast.correlation), rho[0, 0], forecast.correlation)
+        own = _Widths(np.zeros(shape), np.ones(shape), np.zeros(shape, dtype=bool), rho)
+        reach = self._reach(mean, _declare(mean, plan, readings))
+        self._set_loads(own, forecast, role)
+        self._set_generators(own, mean, role, reach)
+        self._set_sources(own)
+        if pseudo is None:
+            self._narrow_unbalance(own, plan, readings)
+        else:
+            self._withhold(own, pseudo, mean, role, reach)
 
-        sigma[:, loads] = self.deviations(forecast)
-        # A load's sigma is that of its total, so legs that are not wholly correlated each need a little more.
-        k = np.diff(legs.start)[legs.device[loads]]
-        defaulted = True if forecast.sigma_p is None else np.isnan(forecast.sigma_p[loads])
-        sigma[:, loads] /= np.where(defaulted, np.sqrt((1 + (k - 1) * _LEG_CORRELATION) / k), 1.0)
-        typical = np.abs(mean[loads]).mean() if n_load else 0.0
-        widest = np.maximum(_METERED_LOAD_RATIO, typical / np.maximum(sigma[0, loads], 1e-12 * typical + 1e-300))
-        unmetered = np.array([[_LOAD_RATIO], [_POWER_FACTOR_RATIO]])
-        ratio[:, loads] = np.where((leg_role[:, loads] == METERED).any(axis=0), widest, unmetered)
-
-        unrated = max(np.abs(mean[loads]).sum() / 3, 1e5 / network.base_va)
-        reach = np.maximum(self._rating[units], np.abs(_declare(mean, plan, readings)[units]))
-        reach = np.where(reach > 0, reach, unrated)
-        sunlit = np.maximum(np.abs(mean[units]), _LEAST_PV_SHARE * self._rating[units])
-        choices = [_PV_SIGMA * sunlit * [[1.0], [_LEAST_Q_SHARE]], 2 * reach / _DECLARED_RATIO, reach * [[1.0], [0.5]]]
-        sigma[:, units] = np.choose(leg_role[:, units], choices)
-        ratio[:, units] = np.choose(leg_role[:, units], [_LOAD_RATIO, _DECLARED_RATIO, _SHARED_RATIO])
-        generators = slice(len(network.feeder.loads), len(network.devices))
-        rho[:, generators] = np.where(role[:, generators] == DECLARED, 0.0, _BALANCED)
-        rho[1, : len(network.devices)][self._holds & (role[1] != DECLARED)] = 1.0
-
-        # The first source is the reference of angles.
-        turn = np.where(np.arange(len(network.feeder.sources)) == 0, 0.0, _SOURCE_RAD)
-        together = np.stack([np.full_like(turn, _SOURCE_PU), turn]) ** 2
-        total = together + np.array([[_SOURCE_PHASE_PU], [_SOURCE_PHASE_RAD]]) ** 2
-        sigma[:, sources], ratio[:, sources] = np.sqrt(total)[:, legs.source], _SHARED_RATIO
-        rho[:, len(network.devices) :] = together / total
-
-        vague = np.zeros((2, len(mean)), dtype=bool)
-        if pseudo is not None:
-            vague[:, :n_device], vague[0, sources] = leg_role != DECLARED, True
-            rho[:, parameters.leg_group[vague.any(axis=0)]] = 0.0
-            vague &= ~pseudo
-            scale = np.concatenate([np.maximum(np.abs(mean[loads]), typical or unrated), reach, mean[sources].real * 0])
-            sigma, ratio = np.where(vague, np.where(scale > 0, _VAGUE * scale, 1.0), sigma), np.where(vague, 1.0, ratio)
-
-        spread = sigma * np.concatenate([np.ones(n_device), mean[sources]]) * np.array([[1.0], [1.0j]])
+        n_device = network.legs.n_device_legs
+        spread = own.sigma * np.concatenate([np.ones(n_device), mean[n_device:]]) * np.array([[1.0], [1.0j]])
         if pseudo is None:
             # The same covariance on other axes, size and power factor, so that each can be released on its own terms.
             p, q = spread[0, loads], spread[1, loads] * np.where(mean[loads].real * mean[loads].imag < 0, -1.0, 1.0)
             spread[:, loads] = np.stack([p + q, p - q]) / math.sqrt(2)
-        common = self._common_sigma * (pseudo is None)
-        shared: list[Complexes] = []
+        shared = [part * (pseudo is None) for part in self._common_factors(forecast, role)]
+        ratios = parameters.by_column(own.ratio)
+        ratios[parameters.group_start[parameters.n_units] :] = _SHARED_RATIO if pseudo is None else 1.0
+        ratios[parameters.offset] = 1.0
+        vague = parameters.by_column(own.vague.astype(float)) > 0
+        vague[parameters.offset] = readings.present[plan.angles].any()
+        return Prior(mean, parameters.loading(spread, own.correlation, shared), ratios, vague, role)
+
+    def _unrated(self, mean: Complexes) -> float:
+        """The size that is assumed of a leg about which nothing is known."""
+        return max(float(np.abs(mean[: self._n_load_legs]).sum()) / 3, 1e5 / self.network.base_va)
+
+    def _typical(self, mean: Complexes) -> float:
+        return float(np.abs(mean[: self._n_load_legs]).mean()) if self._n_load_legs else 0.0
+
+    def _reach(self, mean: Complexes, declared: Complexes) -> Floats:
+        """By generator leg, the most that it may produce."""
+        units = slice(self._n_load_legs, self.network.legs.n_device_legs)
+        reach = np.maximum(self._rating[units], np.abs(declared[units]))
+        return np.where(reach > 0, reach, self._unrated(mean))
+
+    def _set_loads(self, own: _Widths, forecast: Forecast, role: Ints) -> None:
+        legs, loads = self.network.legs, slice(self._n_load_legs)
+        if (given := forecast.correlation) is not None:
+            own.correlation[:, : len(given)] = np.where(np.isnan(given), _LEG_CORRELATION, given)
+        # A load's sigma is that of its total, so legs that are not wholly correlated each need a little more.
+        k = np.diff(legs.start)[legs.device[loads]]
+        defaulted = True if forecast.sigma_p is None else np.isnan(forecast.sigma_p[loads])
+        apart = np.where(defaulted, np.sqrt((1 + (k - 1) * _LEG_CORRELATION) / k), 1.0)
+        own.sigma[:, loads], typical = self.deviations(forecast) / apart, self._typical(forecast.mean)
+        widest = np.maximum(_METERED_LOAD_RATIO, typical / np.maximum(own.sigma[0, loads], 1e-12 * typical + 1e-300))
+        unmetered = np.array([[_LOAD_RATIO], [_POWER_FACTOR_RATIO]])
+        own.ratio[:, loads] = np.where((role[:, legs.device[loads]] == METERED).any(axis=0), widest, unmetered)
+
+    def _set_generators(self, own: _Widths, mean: Complexes, role: Ints, reach: Floats) -> None:
+        network, units = self.network, slice(self._n_load_legs, self.network.legs.n_device_legs)
+        leg_role = role[:, network.legs.device[units]]
+        sunlit = np.maximum(np.abs(mean[units]), _LEAST_PV_SHARE * self._rating[units])
+        choices = [_PV_SIGMA * sunlit * [[1.0], [_LEAST_Q_SHARE]], 2 * reach / _DECLARED_RATIO, reach * [[1.0], [0.5]]]
+        own.sigma[:, units] = np.choose(leg_role, choices)
+        own.ratio[:, units] = np.choose(leg_role, [_LOAD_RATIO, _DECLARED_RATIO, _SHARED_RATIO])
+        generators = slice(len(network.feeder.loads), len(network.devices))
+        own.correlation[:, generators] = np.where(role[:, generators] == DECLARED, 0.0, _BALANCED)
+        own.correlation[1, : len(network.devices)][self._holds & (role[1] != DECLARED)] = 1.0
+
+    def _set_sources(self, own: _Widths) -> None:
+        """The first source is the reference of angles."""
+        network, sources = self.network, slice(self.network.legs.n_device_legs, None)
+        turn = np.where(np.arange(len(network.feeder.sources)) == 0, 0.0, _SOURCE_RAD)
+        together = np.stack([np.full_like(turn, _SOURCE_PU), turn]) ** 2
+        total = together + np.array([[_SOURCE_PHASE_PU], [_SOURCE_PHASE_RAD]]) ** 2
+        own.sigma[:, sources], own.ratio[:, sources] = np.sqrt(total)[:, network.legs.source], _SHARED_RATIO
+        own.correlation[:, len(network.devices) :] = together / total
+
+    def _narrow_unbalance(self, own: _Widths, plan: Plan, readings: Readings) -> None:
+        """The later legs' places are those of the contrasts. Only meters on single legs can free a load's unbalance."""
+        legs, device = self.network.legs, self.network.legs.device[: self._n_load_legs]
+        contrast = np.arange(len(device)) != legs.start[device]
+        by_leg = plan.device[readings.present & plan.is_power & (np.diff(ints(plan.probes.term_start)) == 1)]
+        narrow = np.flatnonzero(contrast & ~np.isin(device, by_leg))
+        own.ratio[:, narrow] = np.minimum(own.ratio[:, narrow], _UNBALANCE_RATIO)
+
+    def _withhold(self, own: _Widths, pseudo: Bools, mean: Complexes, role: Ints, reach: Floats) -> None:
+        """Make vague all that is neither declared nor one of the pseudo-measurements that may be used."""
+        legs, vague = self.network.legs, own.vague
+        vague[:, : legs.n_device_legs], vague[0, legs.n_device_legs :] = role[:, legs.device] != DECLARED, True
+        own.correlation[:, self.parameters.leg_group[vague.any(axis=0)]] = 0.0
+        vague &= ~pseudo
+        loads = np.maximum(np.abs(mean[: self._n_load_legs]), self._typical(mean) or self._unrated(mean))
+        wide = np.concatenate([_VAGUE * loads, _VAGUE * reach, np.ones(len(legs.source))])
+        own.sigma[vague], own.ratio[vague] = np.stack([wide, wide])[vague], 1.0
+
+    def _common_factors(self, forecast: Forecast, role: Ints) -> list[Complexes]:
+        """What each moves on its legs, in the order of `Parameters.factors`."""
+        mean, common, shared = forecast.mean, self._common_sigma, list[Complexes]()
         for own in self._feeders:
             reactive = np.maximum(np.abs(mean[own].imag), _LEAST_Q_SHARE * np.abs(mean[own].real))
             shared += [common * mean[own], 1j * common * _REACTIVE_SHARE * reactive]
         shared += [common * _CLASS_SHARE * part for part in forecast.classes[: len(self._classes)]]
         if len(self._pv):
-            shared.append(_PV_COMMON_SIGMA * (pseudo is None) * mean[self._pv] * (leg_role[0, self._pv] == FORECAST))
-        # The later legs' places are those of the contrasts. Only meters on single legs can free a load's unbalance.
-        contrast = np.arange(n_load) != legs.start[legs.device[loads]]
-        by_leg = plan.device[readings.present & plan.is_power & (np.diff(ints(plan.probes.term_start)) == 1)]
-        narrow = np.flatnonzero(contrast & ~np.isin(legs.device[loads], by_leg) & (pseudo is None))
-        ratio[:, narrow] = np.minimum(ratio[:, narrow], _UNBALANCE_RATIO)
-        ratios = parameters.by_column(ratio)
-        ratios[parameters.group_start[parameters.n_units] :] = _SHARED_RATIO if pseudo is None else 1.0
-        ratios[parameters.offset] = 1.0
-        is_vague = parameters.by_column(vague.astype(float)) > 0
-        is_vague[parameters.offset] = readings.present[plan.angles].any()
-        return Prior(mean, parameters.loading(spread, rho, shared), ratios, is_vague, role)
+            is_forecast = role[0, self.network.legs.device[self._pv]] == FORECAST
+            shared.append(_PV_COMMON_SIGMA * mean[self._pv] * is_forecast)
+        return shared
 
 
 def _declare(mean: Complexes, plan: Plan, readings: Readings) -> Complexes:
