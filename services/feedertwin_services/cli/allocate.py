@@ -6,6 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from feedertwin.errors import printable
 from feedertwin_services.cli import common
 from feedertwin_services.cli.demand import add_demand_arguments, load_demand
 from feedertwin_services.cli.tables import add_dialect_arguments, add_quality_argument, dialect_of
@@ -90,7 +91,7 @@ def run(args: argparse.Namespace) -> int:
     if unused:
         common.note(f"{len(unused):,} meters, such as {min(unused)}, are of no use to allocation; `estimate` uses them")
     counts = ", ".join(f"{count:,} {status}" for status, count in statuses.items())
-    print(f"{common.printable(feeder.name)}: {len(scans):,} scan{'s' * (len(scans) != 1)}, {counts}")
+    print(f"{printable(feeder.name)}: {len(scans):,} scan{'s' * (len(scans) != 1)}, {counts}")
     if last is not None:
         _print_areas(last)
     return int("diverged" in statuses)

@@ -10,7 +10,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-from feedertwin.errors import InputError, suggestion
+from feedertwin.errors import InputError, printable, suggestion
 
 if TYPE_CHECKING:
     from feedertwin.network.feeder import Feeder
@@ -95,11 +95,6 @@ def chosen_tables(args: argparse.Namespace, known: Sequence[str]) -> list[str]:
                 f"--tables: there is no table {name}{suggestion(name, known) or '; use ' + ', '.join(known)}"
             )
     return names
-
-
-def printable(text: object) -> str:
-    """Names come from users' files, and must not steer the terminal."""
-    return "".join(c if c.isprintable() else "?" for c in str(text))
 
 
 def note(text: str) -> None:

@@ -6,7 +6,7 @@ from datetime import date, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from feedertwin.errors import InputError
+from feedertwin.errors import InputError, printable
 from feedertwin_services.cli import common
 from feedertwin_services.cli.tables import add_dialect_arguments, dialect_of
 
@@ -133,7 +133,7 @@ def run(args: argparse.Namespace) -> int:
             writer.write("demand", table.columns(), None if args.day is None else start)
             load = table.p_kw[consumes].sum()
             totals.append((load, table.q_kvar[consumes].sum(), table.p_kw.sum() - load, start))
-    print(f"{common.printable(feeder.name)}: demand on {len(set(elements)):,} elements")
+    print(f"{printable(feeder.name)}: demand on {len(set(elements)):,} elements")
     shown = [("", totals[0])] if args.day is None else [("lowest ", min(totals)), ("highest ", max(totals))]
     for label, (load, reactive, generated, start) in shown:
         generation = f", and {generated:,.1f} kW generated" if produced else ""

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from feedertwin.errors import InputError
 from feedertwin_services.cli import common
-from feedertwin_services.runtime.settings import Settings, add_settings, host_port
+from feedertwin_services.runtime.settings import Settings, add_settings
 
 if TYPE_CHECKING:
     from feedertwin_services.demo.screen import Screen
@@ -98,8 +98,7 @@ class _Demo:
 
     def _announce(self, settings: Settings) -> None:
         if settings.console_port:
-            address = host_port(settings.reachable_host, settings.console_port)
-            url = f"http{'s' * bool(settings.tls_cert_file)}://{address}"
+            url = settings.console_url
             self._screen.say(f"The console is at {url}", "bold")
             self._screen.footer = f"Open {url} in a browser. Ctrl-C stops everything."
 

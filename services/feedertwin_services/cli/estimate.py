@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from feedertwin.errors import InputError
+from feedertwin.errors import InputError, printable
 from feedertwin_services.cli import common
 from feedertwin_services.cli.allocate import add_scan_arguments, load_scans
 from feedertwin_services.cli.demand import add_demand_arguments, load_demand
@@ -147,13 +147,13 @@ class _Tally:
     def print(self, name: str) -> None:
         total = self.statuses.total()
         counts = ", ".join(f"{count:,} {status}" for status, count in self.statuses.items())
-        print(f"{common.printable(name)}: {total:,} scan{'s' * (total != 1)}, {counts}")
+        print(f"{printable(name)}: {total:,} scan{'s' * (total != 1)}, {counts}")
         if (last := self._last) is not None:
             print(f"At {last.time}: J = {last.objective:.1f} for {last.dof} degrees of freedom")
             print_state(last)
         print("Findings:" if self._subjects else "No findings.")
         for key, count in self._subjects.most_common(_LISTED):
-            print(f"  in {count:,} scan{'s' * (count > 1)}: {common.printable(self._messages[key])}")
+            print(f"  in {count:,} scan{'s' * (count > 1)}: {printable(self._messages[key])}")
         if len(self._subjects) > _LISTED:
             print(f"  and {len(self._subjects) - _LISTED:,} more; --out writes them all")
         for failure in self._failures:

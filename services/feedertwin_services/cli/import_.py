@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from feedertwin.errors import printable
 from feedertwin_services.cli import common
 
 
@@ -22,5 +23,5 @@ def run(args: argparse.Namespace) -> int:
     kinds = "sources", "lines", "transformers", "capacitors", "reactors", "loads", "generators"
     counts = [(len(getattr(feeder, kind)), kind) for kind in kinds]
     held = ", ".join(f"{count:,} {kind if count > 1 else kind[:-1]}" for count, kind in counts if count)
-    print(common.printable(f"{args.output}: {feeder.name}, with {held}"))
+    print(printable(f"{args.output}: {feeder.name}, with {held}"))
     return 0

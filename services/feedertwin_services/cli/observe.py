@@ -5,6 +5,7 @@ from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from feedertwin.errors import listing, printable
 from feedertwin_services.cli import common
 from feedertwin_services.cli.tables import add_dialect_arguments, dialect_of
 
@@ -49,15 +50,14 @@ def run(args: argparse.Namespace) -> int:
             writer.write(name, getattr(found, name).columns())
     means = "its meters alone" if args.no_pseudo else "its meters and the load priors"
     verdict = f"observable with {means}" if found.observable else f"not observable: {found.reason}"
-    print(common.printable(f"{feeder.name} is {verdict}"))
+    print(printable(f"{feeder.name} is {verdict}"))
     _print_islands(found.islands, found.observable)
     _print_meters(found)
     return 0
 
 
 def _some(names: list[str]) -> str:
-    more = f" and {len(names) - _SHOWN:,} more" if len(names) > _SHOWN else ""
-    return common.printable(", ".join(names[:_SHOWN])) + more
+    return printable(listing(names, _SHOWN))
 
 
 def _print_islands(islands: "Islands", observable: bool) -> None:
@@ -85,6 +85,6 @@ def _print_meters(found: "Observability") -> None:
         offers = [" ".join(offer) for offer in zip(added.kind, added.element, added.phase, strict=True)]
         print(f"to restore observability, add {len(added):,}: {_some(offers)}")
     for warning in found.warnings[:_SHOWN]:
-        print(f"warning: {common.printable(warning)}")
+        print(f"warning: {printable(warning)}")
     if len(found.warnings) > _SHOWN:
         print(f"warning: and {len(found.warnings) - _SHOWN:,} more such currents")

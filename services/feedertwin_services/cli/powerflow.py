@@ -2,6 +2,7 @@
 
 import argparse
 
+from feedertwin.errors import printable
 from feedertwin_services.cli import common
 from feedertwin_services.cli.summary import print_state
 
@@ -28,6 +29,6 @@ def run(args: argparse.Namespace) -> int:
         for name in tables:
             writer.write(name, getattr(flow, name).columns())
     steps = f"{flow.iterations} iteration{'s' * (flow.iterations > 1)}"
-    print(f"{common.printable(feeder.name)}: {len(flow.voltages):,} nodes solved in {steps}")
+    print(f"{printable(feeder.name)}: {len(flow.voltages):,} nodes solved in {steps}")
     print_state(flow)
     return 0

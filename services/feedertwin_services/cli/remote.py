@@ -6,8 +6,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from feedertwin.errors import FeedertwinError, InputError
-from feedertwin_services.cli.common import printable
+from feedertwin.errors import FeedertwinError, InputError, printable
 from feedertwin_services.runtime.settings import Settings, add_settings
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from feedertwin.errors import InputError
+from feedertwin.errors import InputError, printable
 from feedertwin_services.cli import common
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
     with TableWriter(args.out, tables) as writer:
         writer.write("screening", found.columns())
     counts = ", ".join(f"{count:,} {status}" for status, count in Counter(found.status).items())
-    print(f"{common.printable(feeder.name)}: {counts}")
+    print(f"{printable(feeder.name)}: {counts}")
     figures = [
         ["" if math.isnan(x) else f"{x:.4f}" for x in column[:_SHOWN]]
         for column in (found.v_min_pu, found.v_max_pu, found.margin_pu, found.loading_pu)

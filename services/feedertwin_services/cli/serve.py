@@ -7,7 +7,7 @@ import time
 from types import FrameType
 
 from feedertwin_services.runtime.logs import log_handler, start_logging
-from feedertwin_services.runtime.settings import SERVICES, Settings, add_settings, host_port
+from feedertwin_services.runtime.settings import SERVICES, Settings, add_settings
 
 _log = logging.getLogger(__name__)
 
@@ -46,9 +46,7 @@ def _serve(settings: Settings, service: str | None) -> None:
 
     with Platform(settings, None if service is None else [service]) as platform:
         if "console" in platform.pids:
-            scheme = "https" if settings.tls_cert_file else "http"
-            url = f"{scheme}://{host_port(settings.reachable_host, settings.console_port)}"
-            _log.info("the console is up", extra={"url": url})
+            _log.info("the console is up", extra={"url": settings.console_url})
         awaited = "scheduler" in platform.pids
         if awaited:
             _log.info("waiting for a worker; the first start after installation also compiles the kernels")

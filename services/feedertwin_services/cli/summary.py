@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import TYPE_CHECKING
 
-from feedertwin_services.cli.common import printable
+from feedertwin.errors import printable
 
 if TYPE_CHECKING:
     from feedertwin.monitoring.estimate import Estimate

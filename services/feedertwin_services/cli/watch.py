@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import TYPE_CHECKING
 
-from feedertwin.errors import InputError
+from feedertwin.errors import InputError, printable
 from feedertwin_services.cli import common
 from feedertwin_services.cli.remote import add_client_arguments, calling, summary_line
 
@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
             elif isinstance(message, Event):
                 what = Transition.Name(message.transition).removeprefix("TRANSITION_").lower()
                 parts = message.sequence, message.create_time.ToJsonString(), message.feeder_id, what
-                line = common.printable("  ".join(map(str, (*parts, message.alarm.message))))
+                line = printable("  ".join(map(str, (*parts, message.alarm.message))))
             else:
                 line = summary_line(message)
             print(line, flush=True)

@@ -1,7 +1,6 @@
 """The console's web server. It holds no state and no rights of its own: a browser's token goes on to the services."""
 
 import asyncio
-import ipaddress
 import logging
 import ssl
 from collections.abc import AsyncIterator
@@ -16,7 +15,7 @@ from feedertwin_services.console.page import build_page
 from feedertwin_services.console.plain import dumps
 from feedertwin_services.console.queries import QUERIES
 from feedertwin_services.runtime.connect import connect
-from feedertwin_services.runtime.settings import Settings, host_port
+from feedertwin_services.runtime.settings import Settings, host_port, is_loopback
 
 _log = logging.getLogger(__name__)
 _STUDIES = "redundancy", "placement", "what_if", "allocation"
@@ -100,7 +99,7 @@ class _Console:
 
     async def _query(self, request: web.Request) -> web.Response:
         # Another site's page could otherwise read an unguarded console, by giving its own name a loopback address.
-        if self._only_local and not request.secure and not _is_local(request.url.host or ""):
+        if self._only_local and not request.secure and not is_loopback(request.url.host or ""):
             return _refusal(421, "without tokens the console answers only at a loopback address, such as 127.0.0.1")
         # No other site's page can send this type without asking first, and we never consent.
         if request.content_type != "application/json":
@@ -129,10 +128,3 @@ class _Console:
 
 def _refusal(status: int, message: str) -> web.Response:
     return web.json_response({"error": message}, status=status, headers=_HEADERS)
-
-
-def _is_local(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

@@ -14,6 +14,7 @@ from rich.text import Text
 
 from feedertwin.api import enums
 from feedertwin.api.v1.results_pb2 import STATUS_CONVERGED, STATUS_WAITING, Status, Summary
+from feedertwin.errors import printable
 
 _STATUSES = enums.words(Status.DESCRIPTOR)
 _PLAIN_EVERY_S = 30.0
@@ -43,7 +44,7 @@ class Screen:
         """A line that stays."""
         self._said = time.monotonic()
         stamp = f"{self._said - self._started:4.0f} s  "
-        self._console.print(Text.assemble((stamp, "dim"), (_printable(text), style)), soft_wrap=True)
+        self._console.print(Text.assemble((stamp, "dim"), (printable(text), style)), soft_wrap=True)
 
     def begin(self, text: str) -> None:
         """Say what is being done, and show that it goes on."""
@@ -69,10 +70,6 @@ class Screen:
             self._console.print(self._table)
 
 
-def _printable(text: str) -> str:
-    return "".join(c if c.isprintable() else "?" for c in text)
-
-
 def _table(fleet: Sequence[Summary], rows: int) -> Table:
     clock = max(summary.scan_time.ToDatetime(UTC) for summary in fleet)
     more = f"and {len(fleet) - rows} more" if len(fleet) > rows else None
@@ -89,11 +86,11 @@ def _table(fleet: Sequence[Summary], rows: int) -> Table:
             span = f"{extremes.min_v_pu:.3f}–{extremes.max_v_pu:.3f}"
             figures = [span, f"{extremes.load_kw:,.0f}", f"{summary.objective:.0f}/{summary.dof}"]
         alarms = sorted(summary.alarms, key=lambda alarm: not alarm.HasField("finding"))
-        words = Text(_printable("; ".join(alarm.message for alarm in alarms) or summary.reason))
+        words = Text(printable("; ".join(alarm.message for alarm in alarms) or summary.reason))
         words.stylize("bold yellow" if alarms and alarms[0].HasField("finding") else "dim")
         is_well = summary.status in (STATUS_CONVERGED, STATUS_WAITING) and not summary.stale
         state = Text("stale" if summary.stale else _STATUSES.get(summary.status, ""), "" if is_well else "bold red")
-        table.add_row(Text(_printable(summary.display_name)), state, *figures, words)
+        table.add_row(Text(printable(summary.display_name)), state, *figures, words)
     return table
 
 

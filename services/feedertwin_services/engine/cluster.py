@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from feedertwin_services.runtime.settings import Settings
+from feedertwin_services.runtime.settings import Settings, is_loopback
 
 _log = logging.getLogger(__name__)
 NAMESPACE = "feedertwin"
@@ -61,7 +61,7 @@ def connected(settings: Settings, scratch: Path, last_words: Callable[[], None])
             address = stack.enter_context(_embedded(settings, scratch, last_words))
         else:
             host = urlsplit(address if "://" in address else f"//{address}").hostname or ""
-            os.environ.update(_QUIET | (_LOOPBACK if Settings(host=host).on_loopback else {}))
+            os.environ.update(_QUIET | (_LOOPBACK if is_loopback(host) else {}))
         import ray
 
         ray.init(

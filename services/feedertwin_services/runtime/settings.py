@@ -154,10 +154,11 @@ class Settings:
 
     @property
     def on_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host == "localhost"
+        return is_loopback(self.host)
+
+    @property
+    def console_url(self) -> str:
+        return f"http{'s' * bool(self.tls_cert_file)}://{host_port(self.reachable_host, self.console_port)}"
 
     def check_exposure(self) -> None:
         """Refuse to listen beyond loopback by accident."""
@@ -179,6 +180,13 @@ class Settings:
 
 def flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 def host_port(host: str, port: int) -> str:

@@ -7,14 +7,14 @@ from os import PathLike
 
 import numpy as np
 
-from feedertwin.errors import InputError
+from feedertwin.errors import InputError, listing
 from feedertwin.estimation.telemetry import SETTING_KINDS, Meter, Scan
 from feedertwin.formats.historian import PointMap, Quality
 from feedertwin.formats.meters import MeterBook, state_word
 from feedertwin.formats.output import CsvFile
 from feedertwin.formats.spool import Spool
 from feedertwin.formats.tables.dialect import Dialect
-from feedertwin.formats.tables.header import Layout, column_name
+from feedertwin.formats.tables.header import Layout, MissingColumnError, column_name
 from feedertwin.formats.tables.reader import Batch, TableFile
 from feedertwin.formats.tables.times import TimeColumn
 from feedertwin.network.feeder import Feeder
@@ -59,8 +59,8 @@ class _Intake:
         wide = Layout("a historian's readings", ("time",), ("quality",), points.number if points else ())
         try:
             self.table = table = TableFile(path, [_TAG_ROWS, wide] if points else [_ROWS], how)
-        except InputError as error:
-            if points is None and "has no column id" in str(error):
+        except MissingColumnError as error:
+            if points is None and error.column == "id":
                 raise InputError(f"{error}; a historian's export needs --point-map") from None
             raise
         self.book, self.spool, self.times = book, Spool(), TimeColumn(table, book.network.feeder.time_zone)
@@ -126,18 +126,14 @@ class _Intake:
         path, refused = self.table.path, self._flags.refused
         notes = [*(self._points.table.notes if self._points else ()), *self.table.notes]
         if refused:
-            notes.append(f"{path}: left out {refused.total():,} flagged {_some(list(refused))}")
+            notes.append(f"{path}: left out {refused.total():,} flagged {listing(list(refused), 5)}")
         if self._gaps:
             notes.append(f"{path}: {self._gaps:,} cells hold no reading")
         if self._unmapped:
-            notes.append(f"{path}: ignored, as they are not in the point map: {_some(list(self._unmapped))}")
+            notes.append(f"{path}: ignored, as they are not in the point map: {listing(list(self._unmapped), 5)}")
         if self._points and (silent := [m.id for k, m in enumerate(self.book.meters) if k not in self._seen]):
-            notes.append(f"{path}: in the point map, but without any reading: {_some(silent)}")
+            notes.append(f"{path}: in the point map, but without any reading: {listing(silent, 5)}")
         return notes
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")
 
 
 class ScanFile:

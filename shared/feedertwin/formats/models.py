@@ -4,8 +4,8 @@ from os import PathLike
 from pathlib import Path
 
 from feedertwin.errors import InputError
+from feedertwin.formats.files import check_file
 from feedertwin.formats.native import read_native, write_native
-from feedertwin.formats.text import check_file
 from feedertwin.network.feeder import Feeder
 
 _LIMIT_BYTES = 1 << 30

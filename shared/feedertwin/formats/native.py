@@ -1,12 +1,9 @@
 """The native model file: the protobuf JSON of `feedertwin.api.v1.ModelFile`."""
 
 import json
-import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 from google.protobuf import json_format
 from google.protobuf.descriptor import Descriptor
@@ -14,6 +11,7 @@ from google.protobuf.descriptor import Descriptor
 from feedertwin.api.model import from_message, to_message
 from feedertwin.api.v1 import model_pb2
 from feedertwin.errors import InputError, suggestion
+from feedertwin.formats.files import replacing
 from feedertwin.formats.text import read_text
 from feedertwin.network.feeder import Feeder
 
@@ -41,23 +39,6 @@ def write_native(feeder: Feeder, path: Path) -> None:
     body = ",\n".join(members)
     with replacing(path) as file:
         file.write(f'{{\n  "format_version": {FORMAT_VERSION},\n  "model": {{\n{body}\n  }}\n}}\n'.encode())
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Write a file whole or not at all."""
-    draft = path.parent / f".{path.name}.{os.getpid()}.part"
-    try:
-        with draft.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}") from None
-    finally:
-        if draft.exists():
-            draft.unlink()
 
 
 def _parse(text: str) -> model_pb2.ModelFile:

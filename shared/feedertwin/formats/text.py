@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from feedertwin.errors import InputError
+from feedertwin.formats.files import check_file
 
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -12,19 +12,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-
-
-def check_file(path: Path, limit_bytes: int) -> None:
-    """Refuse what is missing, unreadable or too large, before any of it is read."""
-    try:
-        if path.is_dir():
-            raise InputError(f"{path} is a folder, not a file")
-        with path.open("rb"):
-            size = path.stat().st_size
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}") from None
-    if size > limit_bytes:
-        raise InputError(f"{path} has {size / 2**20:,.0f} MiB, and the limit is {limit_bytes / 2**20:,.0f} MiB")
 
 
 def encoding_of(path: Path) -> str:

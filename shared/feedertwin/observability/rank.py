@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from feedertwin.errors import listing
 from feedertwin.estimation.plan import Plan
 from feedertwin.network.network import Circuit
 from feedertwin.numerics.arrays import Bools, Floats, Ints
@@ -93,5 +94,4 @@ def find_extent(jacobian: FlatJacobian, qr: SparseQR) -> Extent:
 def _reason(buses: list[str], what: str) -> str:
     if not buses:
         return ""
-    more = f" and {len(buses) - _NAMED} more" if len(buses) > _NAMED else ""
-    return f"the meters do not determine the {what} bus{'es' * (len(buses) > 1)} {', '.join(buses[:_NAMED])}{more}"
+    return f"the meters do not determine the {what} bus{'es' * (len(buses) > 1)} {listing(buses, _NAMED)}"

@@ -22,7 +22,7 @@ from redis import WatchError
 from feedertwin.api.v1.results_pb2 import Summary
 from feedertwin.api.v1.topology_service_pb2 import Feeder
 from feedertwin.errors import FeedertwinError, InputError
-from feedertwin.formats.native import replacing
+from feedertwin.formats.files import replacing
 from feedertwin_services.runtime.store.configs import next_revision
 from feedertwin_services.runtime.store.connection import FORMAT_VERSION, Connection
 from feedertwin_services.runtime.store.events import sequence_of

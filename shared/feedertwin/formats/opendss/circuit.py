@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from feedertwin.errors import InputError
+from feedertwin.errors import InputError, listing
 from feedertwin.formats.opendss import branches, devices
 from feedertwin.formats.opendss.active import Active, UnsupportedError
 from feedertwin.formats.opendss.script import Script
@@ -28,7 +28,6 @@ _CONTROLS = {
     *("espvlcontrol", "fuse", "recloser", "relay"),
 }
 _INSTRUMENTS = {"monitor", "energymeter", "sensor"}
-_LISTED = 10
 _POSITIVE_SEQUENCE = 1
 
 
@@ -66,7 +65,7 @@ def read_circuit(script: Script, *, skip_unsupported: bool) -> Feeder:
                 unsupported.append(f"{active.id} ({error})")
 
     if unsupported and not skip_unsupported:
-        raise InputError(f"not supported: {_some(unsupported)}. Remove them, or import with --skip-unsupported")
+        raise InputError(f"not supported: {listing(unsupported)}. Remove them, or import with --skip-unsupported")
     notes += [f"left out, not supported: {name}" for name in unsupported]
     if out_of_service:
         notes.append(f"left out, disabled or open: {', '.join(out_of_service)}")
@@ -105,8 +104,3 @@ def _close_everything(active: Active) -> dict[str, tuple[bool, list[tuple[int, .
         active.script.send("buildy")
         active.circuit.Solution.BuildYMatrix(2, True)
     return states
-
-
-def _some(names: list[str]) -> str:
-    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
-    return ", ".join(names[:_LISTED]) + more

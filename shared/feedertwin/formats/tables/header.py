@@ -15,6 +15,12 @@ SEARCHED_ROWS = 100
 _ALIASES = {"timestamp": "time", "time_stamp": "time", "datetime": "time", "date_time": "time", "daytype": "day_type"}
 
 
+class MissingColumnError(InputError):
+    def __init__(self, message: str, column: str = "") -> None:
+        super().__init__(message)
+        self.column = column
+
+
 @dataclass(frozen=True)
 class Layout:
     """The columns of one kind of table. It needs all of `required`, and one of `any_of` if that is given."""
@@ -81,7 +87,7 @@ def find_header(path: Path, sources: list[Source], layouts: Sequence[Layout]) ->
         absent = layout.missing(names)[0]
         close = suggestion(absent, set(names) - {*layout.required, *layout.optional})
         hint = f" (there is {close.removeprefix('; did you mean ')[:-1]!r})" if close else ""
-        raise InputError(f"{path} row {row}: the header has no column {absent}{hint}; {needs}")
+        raise MissingColumnError(f"{path} row {row}: the header has no column {absent}{hint}; {needs}", absent)
     if failures:
         raise failures[0]
     raise InputError(f"{path} {f'has no header in its first {SEARCHED_ROWS} rows' if filled else 'is empty'}; {needs}")

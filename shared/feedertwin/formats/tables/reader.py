@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from feedertwin.errors import InputError
+from feedertwin.errors import InputError, printable
 from feedertwin.formats.tables import cells
 from feedertwin.formats.tables.dialect import Dialect
 from feedertwin.formats.tables.header import Layout, find_header
@@ -75,7 +75,7 @@ class TableFile:
     def error(self, row: int, column: str | None, problem: str) -> InputError:
         sheet = f" sheet {self._header.source.sheet}," if self._header.source.sheet else ""
         where = f"{sheet} row {row}" + (f", column {self.title(column)}" if column else "")
-        detail = "".join(c if c.isprintable() else "?" for c in f"{where}: {problem}")
+        detail = printable(f"{where}: {problem}")
         return InputError(f"{self.path}{detail if len(detail) < 600 else f'{detail[:300]}…{detail[-300:]}'}")
 
     def batches(self) -> Iterator["Batch"]:

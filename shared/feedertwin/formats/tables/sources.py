@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from feedertwin.errors import InputError
-from feedertwin.formats.text import check_file, encoding_of
+from feedertwin.formats.files import check_file
+from feedertwin.formats.text import encoding_of
 
 Row = Sequence[Any]
 
