@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from feedertwin_services.cli import common
-from feedertwin_services.cli.demand import add_customers_arguments, load_customers, load_holidays
+from feedertwin_services.cli.bills import add_customers_arguments, load_customers, load_holidays
 from feedertwin_services.cli.tables import add_quality_argument, dialect_of
 
 

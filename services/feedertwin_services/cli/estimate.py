@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from feedertwin.errors import InputError, printable
 from feedertwin_services.cli import common
-from feedertwin_services.cli.allocate import add_scan_arguments, load_scans
-from feedertwin_services.cli.demand import add_demand_arguments, load_demand
+from feedertwin_services.cli.bills import add_demand_arguments, load_demand
+from feedertwin_services.cli.scans import add_scan_arguments, load_scans
 from feedertwin_services.cli.summary import print_state
 
 if TYPE_CHECKING:

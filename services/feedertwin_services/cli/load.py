@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from feedertwin.errors import InputError
-from feedertwin_services.cli import common, demand
+from feedertwin_services.cli import bills, common
 from feedertwin_services.cli.remote import add_client_arguments, calling
 from feedertwin_services.cli.tables import dialect_of
 
@@ -26,14 +26,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--points", type=Path, metavar="FILE", help="its meters: a table with id, kind, element, phase")
     parser.add_argument("--declared", default="", metavar="A,B", help="the points that carry declared generation")
     parser.add_argument("--limits", choices=("ansi", "en50160", "prodist"), help="whose voltage limits apply (ansi)")
-    demand.add_demand_arguments(parser)
+    bills.add_demand_arguments(parser)
     add_client_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     """All files are read and checked before anything is sent."""
     model = common.load_model(args)
-    aggregated = demand.load_demand(args, model)
+    aggregated = bills.load_demand(args, model)
     if aggregated is not None and model.time_zone is None:
         raise InputError("curves and shapes follow the feeder's clock, so the platform needs its --time-zone")
     points = _points(args, model if aggregated is None else aggregated.feeder)

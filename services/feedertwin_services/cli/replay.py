@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo
 
 from feedertwin.errors import InputError
 from feedertwin_services.cli import common
-from feedertwin_services.cli.allocate import add_scan_arguments, load_scans
 from feedertwin_services.cli.remote import add_client_arguments, calling, summary_line
+from feedertwin_services.cli.scans import add_scan_arguments, load_scans
 
 if TYPE_CHECKING:
     from feedertwin.api.client import Client
