@@ -20,7 +20,8 @@ from feedertwin.api.v1 import monitor_service_pb2 as monitor
 from feedertwin.api.v1 import topology_service_pb2 as topology
 from feedertwin.api.v1.telemetry_pb2 import PointMap
 from feedertwin.simulation.generator import synthetic_feeder
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.metering import meter_plan
+from feedertwin.simulation.telemetry import Simulator
 
 _SCANS = 6
 _SPOILT_ONE_IN = 50

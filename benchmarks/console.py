@@ -14,7 +14,8 @@ from playwright.sync_api import Browser, sync_playwright
 from feedertwin import Client, Feeder, ieee13, read_model, synthetic_feeder
 from feedertwin.api.v1.results_pb2 import STATUS_CONVERGED
 from feedertwin.api.v1.topology_service_pb2 import FeederOptions
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.metering import meter_plan
+from feedertwin.simulation.telemetry import Simulator
 from feedertwin_services.runtime.connect import connect
 from feedertwin_services.runtime.settings import Settings
 from feedertwin_services.supervisor.platform import Platform

@@ -20,7 +20,8 @@ from feedertwin.formats.billing import read_curves, read_customers
 from feedertwin.formats.measurements import write_scans
 from feedertwin.formats.output import TableWriter
 from feedertwin.simulation.generator import synthetic_feeder
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.metering import meter_plan
+from feedertwin.simulation.telemetry import Simulator
 
 MUX = Path(__file__).resolve().parents[2] / "shared/feeders/brazil/mux"
 CUSTOMERS, TRANSFORMERS, CLASSES = 1_000_000, 20_000, 40

@@ -12,7 +12,8 @@ from statistics import median
 import numpy as np
 
 from feedertwin import Estimator, Meter, Scan, read_model
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.metering import meter_plan
+from feedertwin.simulation.telemetry import Simulator
 
 PUBLIC = Path(__file__).resolve().parents[2] / "shared"
 _SCANS = 21

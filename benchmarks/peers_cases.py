@@ -10,7 +10,8 @@ import numpy as np
 from feedertwin import Feeder, Generator, Load, Meter, Scan, read_model
 from feedertwin.numerics.arrays import Floats
 from feedertwin.simulation.generator import synthetic_feeder
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.metering import meter_plan
+from feedertwin.simulation.telemetry import Simulator
 
 PUBLIC_FEEDERS = Path(__file__).resolve().parents[2] / "shared" / "feeders" / "ieee"
 TOLERANCE_PU = 1e-6

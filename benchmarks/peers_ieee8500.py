@@ -15,7 +15,8 @@ from feedertwin import Estimator, Feeder, Scan
 from feedertwin.formats.opendss.script import Script
 from feedertwin.network.network import Network
 from feedertwin.powerflow.solver import FlowSolver
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.metering import meter_plan
+from feedertwin.simulation.telemetry import Simulator
 
 MASTER = PUBLIC_FEEDERS / "8500-Node" / "Master-unbal.dss"
 _SAME_PU = 1e-4

@@ -26,8 +26,9 @@ from feedertwin.observability.placement import place_meters
 from feedertwin.observability.sites import find_sites
 from feedertwin.powerflow.single_step import SingleStep
 from feedertwin.powerflow.solver import FlowSolver
+from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.telemetry import Simulator
 
 FOLDER = Path(os.environ.get("FEEDERS", Path(__file__).resolve().parents[2] / "shared/feeders"))
 REAL = {

@@ -7,8 +7,9 @@ import numpy as np
 
 from feedertwin import Estimator, Feeder, Meter, Scan
 from feedertwin.simulation.generator import synthetic_feeder
+from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13, ieee37
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.telemetry import Simulator
 
 _METER_FAULTS = {
     "Reversed P or Q": ("pq", -1.0),

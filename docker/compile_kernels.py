@@ -15,8 +15,9 @@ from feedertwin.monitoring.screening import screen_scenarios
 from feedertwin.observability.analysis import observe
 from feedertwin.observability.placement import place_meters
 from feedertwin.simulation.generator import synthetic_feeder
+from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13, ieee37
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.telemetry import Simulator
 
 _TABLES = "voltages", "branches", "devices", "residuals", "generation", "violations"
 

@@ -20,8 +20,9 @@ from prometheus_client.parser import text_string_to_metric_families
 from feedertwin.api.client import ServiceError
 from feedertwin.api.v1.results_pb2 import STATUS_CONVERGED
 from feedertwin.api.v1.topology_service_pb2 import FeederOptions
+from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.telemetry import Simulator
 from feedertwin_services.runtime.connect import connect
 from feedertwin_services.runtime.settings import Settings
 from feedertwin_services.runtime.store import Store

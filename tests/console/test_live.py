@@ -18,9 +18,9 @@ from playwright.sync_api import expect
 from feedertwin.api.v1.topology_service_pb2 import FeederOptions, GetFeederRequest
 from feedertwin.errors import InputError
 from feedertwin.formats.models import write_model
+from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13
 from feedertwin.simulation.sample import sample_scans
-from feedertwin.simulation.telemetry import meter_plan
 from feedertwin_services.demo.utility import invented_utility, own_feeder
 from feedertwin_services.runtime.settings import SERVICES, flag
 from outside import certificates

@@ -14,9 +14,10 @@ from playwright.sync_api import expect
 from feedertwin.errors import FeedertwinError, InputError
 from feedertwin.estimation.telemetry import Meter, Scan
 from feedertwin.monitoring.estimator import Estimator
+from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13
 from feedertwin.simulation.sample import sample_scans
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.telemetry import Simulator
 from feedertwin_services.console import page as pages
 from feedertwin_services.console import report as reports
 from feedertwin_services.console.report import Report

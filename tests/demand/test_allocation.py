@@ -6,8 +6,9 @@ import pytest
 from feedertwin import Generator, InputError, Meter, Scan, SolveError, Source, power_flow
 from feedertwin.demand.allocation import LoadEstimator
 from feedertwin.simulation.generator import synthetic_feeder
+from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13, ieee37
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.telemetry import Simulator
 from feedertwin_services.demo.utility import invented_utility
 from scans import KV, feeder, line, load, meters, switch
 from town import unit

@@ -19,8 +19,9 @@ from feedertwin.api.client import ServiceError
 from feedertwin.api.v1.results_pb2 import STATUS_CONVERGED
 from feedertwin.api.v1.topology_service_pb2 import RunWhatIfRequest
 from feedertwin.monitoring.estimator import Estimator
+from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.telemetry import Simulator
 from feedertwin_services.runtime.connect import connect
 from feedertwin_services.runtime.settings import Settings
 

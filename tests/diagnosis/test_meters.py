@@ -7,8 +7,9 @@ from scipy.stats import binom
 from benchmarks.study_faults import false_alarms
 from feedertwin import Estimator, Generator, Scan
 from feedertwin.simulation.generator import synthetic_feeder
+from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.telemetry import Simulator
 from scans import changed, draw, feeder, line, load, meters, named
 
 PLAN = meters(

@@ -1,8 +1,9 @@
 import pytest
 
 from feedertwin import Estimator, Scan, Source, synthetic_feeder
+from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.telemetry import Simulator
 from scans import KV, draw, feeder, line, load, meters, named, switch
 
 PLAN_13 = meters(

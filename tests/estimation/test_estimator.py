@@ -9,8 +9,9 @@ from feedertwin import Estimator, Generator, InputError, Meter, Scan, SolveError
 from feedertwin.monitoring import estimator as estimator_module
 from feedertwin.network.network import Network
 from feedertwin.simulation.generator import synthetic_feeder
+from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13, ieee37
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.telemetry import Simulator
 from scans import KV, changed, draw, feeder, line, load, meters, named, switch, with_rows
 
 HEAD = "v bus.s", "pq line.s_a"

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from feedertwin import Estimator
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.metering import meter_plan
+from feedertwin.simulation.telemetry import Simulator
 from judge import BASES, TRUNK, imported
 from opendss.test_elements import CASES
 

@@ -10,8 +10,9 @@ from feedertwin import Estimator, Generator, Transformer, Winding
 from feedertwin.network.network import LegState
 from feedertwin.powerflow.solver import FlowSolver
 from feedertwin.simulation.generator import synthetic_feeder
+from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13, ieee37
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.telemetry import Simulator
 from scans import draw, feeder, line, load, meters
 
 EVERY_KIND = meters(

@@ -11,8 +11,9 @@ from feedertwin.network.elements import Capacitor, Generator, Line, Load, Source
 from feedertwin.network.feeder import Feeder
 from feedertwin.observability.analysis import observe
 from feedertwin.simulation.generator import synthetic_feeder
+from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13, ieee37
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.telemetry import Simulator
 from observability.textbook import coupled_line, step_down
 
 

@@ -7,8 +7,9 @@ from feedertwin.monitoring.estimator import Estimator
 from feedertwin.observability.analysis import observe
 from feedertwin.observability.placement import place_meters
 from feedertwin.simulation.generator import synthetic_feeder
+from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13, ieee37
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.telemetry import Simulator
 
 MODELS = [ieee13(generators=True), ieee37(), synthetic_feeder(400, seed=2)]
 

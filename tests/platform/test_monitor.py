@@ -16,8 +16,8 @@ from feedertwin.api.v1.telemetry_pb2 import QUALITY_BAD, QUALITY_SUSPECT, PointM
 from feedertwin.estimation.telemetry import Meter, Scan
 from feedertwin.monitoring.estimator import Estimator
 from feedertwin.simulation.generator import synthetic_feeder
+from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13
-from feedertwin.simulation.telemetry import meter_plan
 from feedertwin_services.runtime.settings import SERVICES
 from rigs import Recorder, Site, refused, repeating, until
 

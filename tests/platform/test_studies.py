@@ -20,8 +20,8 @@ from feedertwin.estimation.telemetry import Meter
 from feedertwin.monitoring.estimator import Estimator
 from feedertwin.observability.analysis import observe
 from feedertwin.observability.placement import place_meters
+from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13
-from feedertwin.simulation.telemetry import meter_plan
 from rigs import Site, refused, until
 
 FEEDER = replace(ieee13(), time_zone="America/Sao_Paulo")

@@ -8,8 +8,9 @@ from feedertwin.errors import InputError
 from feedertwin.estimation.telemetry import Meter
 from feedertwin.network.elements import Load
 from feedertwin.simulation.generator import synthetic_feeder
+from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13, ieee37
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.telemetry import Simulator
 
 
 def readings(scan):

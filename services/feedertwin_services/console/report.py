@@ -20,8 +20,7 @@ from feedertwin.errors import FeedertwinError, InputError
 from feedertwin.estimation.telemetry import SETTING_KINDS, Meter, Scan
 from feedertwin.monitoring.estimate import Estimate
 from feedertwin.network.feeder import Feeder
-from feedertwin.network.state import labels
-from feedertwin.numerics.arrays import sum_by
+from feedertwin.network.state import device_kva
 from feedertwin.observability.analysis import observe
 from feedertwin.observability.placement import place_meters
 from feedertwin_services.console.diagram import diagram
@@ -170,9 +169,7 @@ def _scan(summary: Summary, estimate: Estimate) -> Plain:
 def _loads(summary: Summary, estimate: Estimate) -> Allocation:
     """The estimator's own loads against its priors."""
     network, devices = estimate._state.network, estimate.devices
-    legs, prior = network.legs, estimate._diagnosis.read.prior.mean
-    typical = sum_by(legs.device, prior[: legs.n_device_legs].real, len(network.devices))
-    typical = typical * labels(network).device_sign * network.base_va / 1e3
+    typical = device_kva(network, estimate._diagnosis.read.prior.mean).real
     rows = [network.device_index[element] for element in devices.element.tolist()]
     loads = Allocation(status=_STATUSES["converged"])
     fill_table(loads.loads, {"element": devices.element, "p_kw": devices.p_kw, "typical_p_kw": typical[rows]})

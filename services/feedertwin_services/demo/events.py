@@ -15,7 +15,7 @@ from feedertwin.network.elements import Generator, Line, Transformer
 from feedertwin.network.feeder import Feeder
 from feedertwin.network.network import Network, tap_range, tap_step
 from feedertwin.powerflow.solver import FlowSolver
-from feedertwin.simulation.telemetry import Sites
+from feedertwin.simulation.metering import Sites
 
 _B = TypeVar("_B", Line, Transformer)
 _PLANT_SHARE, _BEHIND_PLANT = 0.15, 0.02  # of the feeder's load

@@ -1,18 +1,16 @@
 """An invented utility's feeders, with their customers, load curves and rooftop PV."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from feedertwin.demand.calendar import DAY_TYPES
+from feedertwin.demand.calendar import DAY_TYPES, HOURS_IN_MONTH
 from feedertwin.demand.curves import Curves
 from feedertwin.demand.customers import Customers
-from feedertwin.demand.placement import HOURS_IN_MONTH
 from feedertwin.network.elements import Load, Shape
 from feedertwin.network.feeder import Feeder
-from feedertwin.numerics.arrays import Floats
 from feedertwin.simulation.generator import synthetic_feeder
+from feedertwin.simulation.habits import Habit
 from feedertwin.simulation.published import ieee13, ieee37
 
 # Names and nodes. The first four have the events.
@@ -44,23 +42,10 @@ _SPREAD = 0.35  # of one customer's demand, over its mean
 _MOST_CUSTOMERS, _CUSTOMER_KW = 5, 40.0
 
 
-class _Class(NamedTuple):
-    base: float
-    humps: tuple[tuple[float, float, float], ...]  # hour, width, height
-    weekend: tuple[float, float]
-
-    @property
-    def week(self) -> Floats:
-        """[day type, slot], with a weekly mean of 1."""
-        day = self.base + sum(height * np.exp(-0.5 * ((_HOURS - at) / wide) ** 2) for at, wide, height in self.humps)
-        week = np.outer((1.0, *self.weekend), day)
-        return np.asarray(week / np.average(week.mean(axis=1), weights=(5, 1, 1)))
-
-
 _CLASSES = {
-    "residential": _Class(0.9, ((7.5, 1.2, 0.4), (12.5, 1.5, 0.4), (19.5, 2.0, 1.0)), (1.0, 1.0)),
-    "commercial": _Class(0.8, ((11.0, 2.5, 0.9), (16.5, 2.5, 0.8)), (0.85, 0.7)),
-    "industrial": _Class(1.5, ((9.5, 2.0, 0.7), (14.5, 2.0, 0.7)), (0.85, 0.8)),
+    "residential": Habit(0.9, ((7.5, 1.2, 0.4), (12.5, 1.5, 0.4), (19.5, 2.0, 1.0)), (1.0, 1.0)),
+    "commercial": Habit(0.8, ((11.0, 2.5, 0.9), (16.5, 2.5, 0.8)), (0.85, 0.7)),
+    "industrial": Habit(1.5, ((9.5, 2.0, 0.7), (14.5, 2.0, 0.7)), (0.85, 0.8)),
 }
 
 
@@ -80,7 +65,7 @@ def curves() -> Curves:
     rows = [
         (name, day, 3600 * hour, mean, _SPREAD * mean, 0.94)
         for name, kind in _CLASSES.items()
-        for day, curve in zip(DAY_TYPES, kind.week.tolist(), strict=True)
+        for day, curve in zip(DAY_TYPES, kind.week(_HOURS).tolist(), strict=True)
         for hour, mean in zip(_HOURS.tolist(), curve, strict=True)
     ]
     return Curves(*zip(*rows, strict=True))
@@ -88,7 +73,7 @@ def curves() -> Curves:
 
 def customers(feeder: Feeder) -> Customers:
     """A few on each load, whose bills give the model's own power at their class's peak."""
-    peaks = {name: float(kind.week.max()) for name, kind in _CLASSES.items()}
+    peaks = {name: float(kind.week(_HOURS).max()) for name, kind in _CLASSES.items()}
     rows: list[tuple[str, str, str, str, float]] = []
     for load in feeder.loads:
         name, count = _class_of(load), min(1 + int(load.p_kw / _CUSTOMER_KW), _MOST_CUSTOMERS)

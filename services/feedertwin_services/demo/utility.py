@@ -15,7 +15,8 @@ from feedertwin.demand.customers import Customers
 from feedertwin.errors import InputError
 from feedertwin.estimation.telemetry import Scan
 from feedertwin.network.feeder import Feeder
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.metering import meter_plan
+from feedertwin.simulation.telemetry import Simulator
 from feedertwin_services.demo import town
 from feedertwin_services.demo.events import Event, Planner, with_plant
 

@@ -6,8 +6,7 @@ from feedertwin.api.v1.results_pb2 import STATUS_CONVERGED, STATUS_DIVERGED
 from feedertwin.demand.allocation import LoadEstimator
 from feedertwin.estimation.points import TOTAL
 from feedertwin.estimation.telemetry import Meter, Scan
-from feedertwin.network.state import labels
-from feedertwin.numerics.arrays import sum_by
+from feedertwin.network.state import device_kva
 from feedertwin_services.engine.telemetry import Selection
 from feedertwin_services.engine.twin import Twin
 from feedertwin_services.runtime.requests import now, timestamp
@@ -34,8 +33,7 @@ def allocate(twin: Twin, selection: Selection, scan_number: int) -> Allocation:
     if found.has_state:
         legs = network.legs
         mean = twin.demand.forecast(network, scan.time).mean if twin.demand and scan.time else legs.power
-        typical = sum_by(legs.device, mean[: legs.n_device_legs], len(network.devices))
-        typical *= labels(network).device_sign * network.base_va / 1e3
+        typical = device_kva(network, mean)
         fill_table(
             response.loads, found.devices.columns() | {"typical_p_kw": typical.real, "typical_q_kvar": typical.imag}
         )

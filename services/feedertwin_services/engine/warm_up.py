@@ -6,8 +6,9 @@ from pathlib import Path
 
 from feedertwin.estimation.telemetry import Scan
 from feedertwin.monitoring.estimator import Estimator
+from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13
-from feedertwin.simulation.telemetry import Simulator, meter_plan
+from feedertwin.simulation.telemetry import Simulator
 
 
 def warm_up() -> None:

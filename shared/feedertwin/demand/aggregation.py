@@ -16,10 +16,10 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from feedertwin.demand.calendar import DAY_S, day_type, wall_clock
+from feedertwin.demand.calendar import DAY_S, HOURS_IN_MONTH, day_type, wall_clock
 from feedertwin.demand.curves import SOLAR, Curves, with_solar
 from feedertwin.demand.customers import Customers
-from feedertwin.demand.placement import HOURS_IN_MONTH, Unplaced, place
+from feedertwin.demand.placement import Unplaced, place
 from feedertwin.demand.shapes import Shapes
 from feedertwin.errors import InputError
 from feedertwin.estimation.parameters import Factor

@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 DAY_TYPES = "weekday", "saturday", "sunday"
 DAYS_IN_WEEK = 5, 1, 1
 DAY_S = 86_400
+HOURS_IN_MONTH = 24 * 30
 
 
 def day_type(day: date, holidays: Collection[date]) -> int:

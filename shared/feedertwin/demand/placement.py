@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from feedertwin.demand.calendar import HOURS_IN_MONTH
 from feedertwin.demand.curves import SOLAR, Curves
 from feedertwin.demand.customers import Customers
 from feedertwin.demand.sites import Site, Sites
@@ -14,7 +15,6 @@ from feedertwin.network.feeder import Feeder
 from feedertwin.network.state import Table
 from feedertwin.numerics.arrays import Bools, Floats, Ints, Values, ints, pointers, sum_by
 
-HOURS_IN_MONTH = 24 * 30
 _UNREADABLE = 1 << 3  # a phase that no leg has
 
 
@@ -94,16 +94,8 @@ def place(feeder: Feeder, customers: Customers, curves: Curves) -> Placement:
     first_leg = dict(zip(order, pointers([len(devices[name]._legs) for name in order]).tolist(), strict=False))
     leg = ints([first_leg[name] for name in elements])[device] + (used.cumsum(axis=1) - 1)[device, position]
     return Placement(
-        _with_devices(feeder, loads, generators), elements, row, leg, curve[row], parts, len(gone), unplaced
+        feeder._with_devices(loads, generators), elements, row, leg, curve[row], parts, len(gone), unplaced
     )
-
-
-def _with_devices(feeder: Feeder, loads: tuple[Load, ...], generators: tuple[Generator, ...]) -> Feeder:
-    """`replace` would check every element again, which takes longer than all the rest. Ours are valid as made."""
-    changed = Feeder.__new__(Feeder)
-    vars(changed).update({field.name: getattr(feeder, field.name) for field in fields(Feeder)})
-    vars(changed).update(loads=loads, generators=generators)
-    return changed
 
 
 def _mask(phases: str) -> int:

@@ -8,7 +8,7 @@ from feedertwin.demand.reflection import Reflection
 from feedertwin.estimation.plan import Plan, Readings
 from feedertwin.estimation.probes import V
 from feedertwin.network.network import Circuit
-from feedertwin.numerics.arrays import Bools, Complexes, Floats, Ints, ints, pointers
+from feedertwin.numerics.arrays import Bools, Complexes, Floats, Ints, ints
 
 _LOAD_BEHIND = 0.8  # of the source's, for a bus to count as the substation's
 _CREDIBLE = 0.25  # a reading further than this share from the unloaded voltage is a failed transducer's
@@ -47,8 +47,7 @@ def source_meters(circuit: Circuit, plan: Plan, candidates: Bools, node: Ints) -
     """For each source, the metered bus nearest to it that still has nearly all of its load behind."""
     network, tree = circuit.network, circuit.tree
     legs, n_loads = network.legs, len(network.feeder.loads)
-    loads_before = pointers(np.bincount(tree.start[network.device_bus[:n_loads]], minlength=len(tree.order)))
-    behind = loads_before[tree.end] - loads_before[tree.start]
+    behind = tree.sum_behind(network.device_bus[:n_loads])
     found, rows = [], np.flatnonzero(candidates)
     for number, source in enumerate(network.feeder.sources):
         root = network.nodes.bus_index[source.bus.lower()]

@@ -4,9 +4,9 @@ from collections import Counter
 
 import numpy as np
 
+from feedertwin.demand.calendar import HOURS_IN_MONTH
 from feedertwin.demand.curves import SOLAR
 from feedertwin.demand.customers import MONTHS, Customers
-from feedertwin.demand.placement import HOURS_IN_MONTH
 from feedertwin.formats.tables.header import Layout
 from feedertwin.formats.tables.reader import Batch, TableFile
 from feedertwin.numerics.arrays import Floats

@@ -7,10 +7,10 @@ from os import PathLike
 
 import numpy as np
 
+from feedertwin.demand.calendar import HOURS_IN_MONTH
 from feedertwin.demand.curves import Curves
 from feedertwin.demand.customers import Customers
 from feedertwin.demand.learning import History
-from feedertwin.demand.placement import HOURS_IN_MONTH
 from feedertwin.errors import InputError
 from feedertwin.formats.historian import Quality, no_reading
 from feedertwin.formats.tables.dialect import Dialect

@@ -61,6 +61,13 @@ class Feeder:
             raise InputError(f"{element_id} is not in the model{suggestion(key, self._by_id)}")
         return self._by_id[key]
 
+    def _with_devices(self, loads: tuple[Load, ...], generators: tuple[Generator, ...]) -> "Feeder":
+        """For devices that are valid as made. `replace` would check every element again, which takes long."""
+        changed = Feeder.__new__(Feeder)
+        vars(changed).update({field.name: getattr(self, field.name) for field in fields(self)})
+        vars(changed).update(loads=loads, generators=generators)
+        return changed
+
     @cached_property
     def _by_id(self) -> dict[str, Element]:
         return {element.id: element for element in self._elements()}

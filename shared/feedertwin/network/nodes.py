@@ -21,6 +21,11 @@ def phase_name(number: int) -> str:
     return _PHASE_NAMES.get(number) or str(number)
 
 
+def phase_pairs(phases: list[str]) -> list[str]:
+    """What the line voltages are called: ab, bc and ca of three phases, one pair of two, and none of one."""
+    return [one + other for one, other in zip(phases, phases[1:] + phases[: max(len(phases) - 2, 0)], strict=False)]
+
+
 @dataclass(frozen=True, eq=False)
 class NodeIndex:
     """Every conductor that exists, bus by bus. Bus names are in lower case."""

@@ -12,7 +12,7 @@ from feedertwin.network.network import Circuit, Network
 from feedertwin.network.nodes import GROUND
 from feedertwin.numerics.arrays import Bools, Complexes, Floats, Ints, Values, sum_by
 
-_DEAD_PU = 0.1
+LIVE_PU = 0.1  # under this a node has no voltage to speak of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,6 +115,12 @@ def labels(network: Network) -> Labels:
     return _LABELS[network]
 
 
+def device_kva(network: Network, leg_power: Complexes) -> Complexes:
+    """By device, the sum of its legs' powers, signed as in `Devices`."""
+    total = sum_by(network.legs.device, leg_power[: network.legs.n_device_legs], len(network.devices))
+    return np.asarray(total * labels(network).device_sign * (network.base_va / 1e3))
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     """A solution of Kirchhoff's laws, in per unit."""
@@ -137,7 +143,7 @@ class State:
         reach, nodes = self.circuit.reach, self.network.nodes
         if reach.fed is reach.live:
             return reach.fed.copy()
-        return reach.fed | (reach.live & ((self.magnitude > _DEAD_PU) | (nodes.number > 3)))
+        return reach.fed | (reach.live & ((self.magnitude > LIVE_PU) | (nodes.number > 3)))
 
     @cached_property
     def slot_current(self) -> Complexes:
@@ -184,5 +190,5 @@ class State:
         """`sigmas` is [2, devices]: of P and Q."""
         network, names = self.network, labels(self.network)
         kilo = network.base_va / 1e3
-        power = sum_by(network.legs.device, self.leg_power, len(network.devices)) * names.device_sign * kilo
+        power = device_kva(network, self.leg_power)
         return Devices(names.device, power.real + 0.0, power.imag + 0.0, *(() if sigmas is None else sigmas * kilo))

@@ -15,10 +15,10 @@ from feedertwin.estimation.probes import I_ANGLE, I_SIZE
 from feedertwin.estimation.telemetry import Meter, Scan
 from feedertwin.network.feeder import Feeder
 from feedertwin.network.network import Network, Settings
-from feedertwin.network.state import Table
+from feedertwin.network.state import LIVE_PU, Table
 from feedertwin.numerics.arrays import Bools, Floats, Ints, Values, sum_by
 from feedertwin.numerics.sparse import Sparse
-from feedertwin.observability.flat import LIVE_PU, FlatStart
+from feedertwin.observability.flat import FlatStart
 from feedertwin.observability.grouping import parallel_rows
 from feedertwin.observability.jacobian import FlatJacobian
 from feedertwin.observability.metering import Metering

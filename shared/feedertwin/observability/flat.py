@@ -21,11 +21,11 @@ from scipy.sparse.linalg import splu
 from feedertwin.network.elements import Branch, Capacitor, Line, Reactor, Source, Transformer
 from feedertwin.network.network import Circuit
 from feedertwin.network.nodes import GROUND
+from feedertwin.network.state import LIVE_PU
 from feedertwin.network.topology import find_floating
 from feedertwin.numerics.arrays import Bools, Complexes, Ints, owners
 from feedertwin.numerics.sparse import Sparse, incidence, matrix
 
-LIVE_PU = 0.1
 _PERFECT_PU_PER_MVA, _PERFECT_PCT = 1e-6, 0.1  # no meter sees the drop across less
 _TYPICAL, _LEAST = 0.1, 1e-5  # of Z, once it is scaled
 _ROUNDING = 1e-11

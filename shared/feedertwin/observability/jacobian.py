@@ -10,9 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from feedertwin.estimation.probes import I_ANGLE, I_SIZE, V_ANGLE, P, Probes, Q, V
+from feedertwin.network.state import LIVE_PU
 from feedertwin.numerics.arrays import Bools, Complexes, Floats, Ints, ints, owners
 from feedertwin.numerics.sparse import Sparse, matrix
-from feedertwin.observability.flat import LIVE_PU, FlatStart
+from feedertwin.observability.flat import FlatStart
 
 _NO_CURRENT = 1e-9
 

@@ -11,8 +11,9 @@ from scipy import sparse
 from feedertwin.errors import listing
 from feedertwin.estimation.plan import Plan
 from feedertwin.network.network import Circuit
+from feedertwin.network.state import LIVE_PU
 from feedertwin.numerics.arrays import Bools, Floats, Ints
-from feedertwin.observability.flat import LIVE_PU, FlatStart
+from feedertwin.observability.flat import FlatStart
 from feedertwin.observability.grouping import equal_rows
 from feedertwin.observability.jacobian import FlatJacobian
 from feedertwin.observability.qr import NOISE, SparseQR

@@ -7,7 +7,7 @@ import numpy as np
 from feedertwin.errors import InputError
 from feedertwin.estimation.telemetry import SETTING_KINDS, Meter
 from feedertwin.network.elements import Line
-from feedertwin.network.nodes import phase_name
+from feedertwin.network.nodes import phase_name, phase_pairs
 from feedertwin.observability.metering import Metering
 
 Site = tuple[Meter, ...]
@@ -55,7 +55,7 @@ def _usual(metering: Metering, loads: bool) -> Iterator[Meter]:
         if bus in neutrals:
             own = [phase + "n" for phase in own]
         elif bus in floats:
-            own = [one + other for one, other in zip(own, own[1:] + own[: max(len(own) - 2, 0)], strict=False)]
+            own = phase_pairs(own)
         yield from meters("v", f"bus.{nodes.bus_names[bus]}", own)
 
     idle = set(tree.branch[tree.sum_behind(network.device_bus) == 0].tolist())

@@ -11,12 +11,12 @@ import numpy as np
 
 from feedertwin.errors import SolveError
 from feedertwin.network.network import Circuit, Network
-from feedertwin.network.state import State
+from feedertwin.network.state import LIVE_PU, State
 from feedertwin.numerics.arrays import Complexes, Floats, Ints
 from feedertwin.numerics.jit import kernel
 from feedertwin.numerics.sparse import incidence
 from feedertwin.powerflow.single_step_base import resistive
-from feedertwin.powerflow.single_step_linear import AS_IMPEDANCE, AS_POWER, LIVE_PU, Holding, Response
+from feedertwin.powerflow.single_step_linear import AS_IMPEDANCE, AS_POWER, Holding, Response
 from feedertwin.powerflow.voltage_control import VoltageControl
 
 _BATCH = 32  # scenarios that go through the factors together, and stay in the cache

@@ -8,12 +8,12 @@ from feedertwin.errors import SolveError
 from feedertwin.network.legs import ABOVE, BELOW, C0, C1, C2, MAX, MIN, P_CURVE, POWER, Q_CURVE
 from feedertwin.network.network import Circuit
 from feedertwin.network.nodes import GROUND
+from feedertwin.network.state import LIVE_PU
 from feedertwin.numerics.arrays import Complexes, Floats, Ints, ints
 from feedertwin.numerics.jit import kernel
 from feedertwin.numerics.sparse import Sparse, incidence
 from feedertwin.powerflow.voltage_control import VoltageControl
 
-LIVE_PU = 0.1
 _NEAR = 0.6
 AS_POWER, AS_IMPEDANCE = range(2)
 

@@ -5,21 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from feedertwin.demand.calendar import DAY_TYPES, HOURS_IN_MONTH
 from feedertwin.estimation.telemetry import Meter, Scan
 from feedertwin.network.feeder import Feeder
+from feedertwin.simulation.habits import Habit
 from feedertwin.simulation.telemetry import Simulator
 
 Columns = dict[str, list[Any]]
 
 _START = datetime(2026, 3, 10, 18, 0)  # a Tuesday
-_HOURS_BILLED = 720
 _HOURS = np.arange(24)
-# Each class's base, its humps as (hour, width, height), its level on Saturday and Sunday, and its power factor.
 _CLASSES = {
-    "residential": (0.45, ((7.0, 1.3, 0.35), (19.0, 2.4, 1.0)), (1.05, 1.05), 0.88),
-    "commercial": (0.35, ((10.5, 2.5, 0.9), (16.0, 3.0, 1.0)), (0.75, 0.45), 0.8),
-    "industrial": (0.65, ((10.0, 3.0, 0.5), (16.0, 3.0, 0.5)), (0.7, 0.6), 0.87),
+    "residential": Habit(0.45, ((7.0, 1.3, 0.35), (19.0, 2.4, 1.0)), (1.05, 1.05)),
+    "commercial": Habit(0.35, ((10.5, 2.5, 0.9), (16.0, 3.0, 1.0)), (0.75, 0.45)),
+    "industrial": Habit(0.65, ((10.0, 3.0, 0.5), (16.0, 3.0, 0.5)), (0.7, 0.6)),
 }
+_POWER_FACTORS = {"residential": 0.88, "commercial": 0.8, "industrial": 0.87}
 _CLASS_AT_BUS = {"671": "industrial", "634": "commercial", "692": "commercial", "645": "commercial"}
 
 
@@ -47,9 +48,9 @@ def sample_scans(feeder: Feeder) -> list[Scan]:
 
 def sample_curves() -> Columns:
     rows = [
-        (name, day, f"{hour:02}:00", round(mean, 3), round(0.3 * mean, 3), _CLASSES[name][3])
+        (name, day, f"{hour:02}:00", round(mean, 3), round(0.3 * mean, 3), _POWER_FACTORS[name])
         for name in _CLASSES
-        for day, curve in zip(("weekday", "saturday", "sunday"), _week(name).tolist(), strict=True)
+        for day, curve in zip(DAY_TYPES, _CLASSES[name].week(_HOURS).tolist(), strict=True)
         for hour, mean in enumerate(curve)
     ]
     return _columns(("class", "day_type", "time", "mean", "std", "power_factor"), rows)
@@ -61,18 +62,10 @@ def sample_customers(feeder: Feeder) -> Columns:
     rows: list[tuple[Any, ...]] = []
     for load in feeder.loads:
         name = _CLASS_AT_BUS.get(load.bus, "residential")
-        kwh = load.p_kw * _HOURS_BILLED / _week(name)[0, _START.hour]
+        kwh = load.p_kw * HOURS_IN_MONTH / _CLASSES[name].week(_HOURS)[0, _START.hour]
         for share in rng.dirichlet(np.full(rng.integers(3, 8), 5.0)).tolist():
             rows.append((f"c{len(rows) + 1:03}", load.id, name, "", round(kwh * share)))
     return _columns(("id", "element", "class", "phases", "kwh"), rows)
-
-
-def _week(name: str) -> Any:
-    """[day type, hour], with a weekly mean of 1."""
-    base, humps, weekend, _ = _CLASSES[name]
-    day = base + sum(height * np.exp(-0.5 * ((_HOURS - hour) / width) ** 2) for hour, width, height in humps)
-    week = np.outer((1.0, *weekend), day)
-    return week / np.average(week.mean(axis=1), weights=(5, 1, 1))
 
 
 def _columns(names: tuple[str, ...], rows: list[tuple[Any, ...]]) -> Columns:
