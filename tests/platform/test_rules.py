@@ -86,6 +86,15 @@ def test_spreading_is_near_the_best_and_then_stays_put(seed):
     assert spread(costs, workers, owners) == {}
 
 
+def test_a_lost_workers_successor_takes_the_feeders_that_were_not_yet_rebuilt():
+    costs = {f"f{k}": 1.0 + k % 7 / 100 for k in range(200)}
+    owners = spread(costs, ["a", "b"], {})
+    orphans = spread(costs, ["b"], owners)
+    moves = spread(costs, ["b", "c"], owners | orphans, unbuilt=orphans)
+    assert len(moves) == pytest.approx(100, abs=1)
+    assert len(moves.keys() - orphans.keys()) <= 1
+
+
 def test_few_feeders_move_when_a_worker_comes_or_goes():
     costs = {f"f{k}": 1.0 for k in range(300)}
     owners = spread(costs, ["a", "b"], {})

@@ -70,6 +70,7 @@ class _Spreader:
     def __init__(self, store: Store, scheduler: str) -> None:
         self._roster, self._scheduler = store.roster, scheduler
         self._workers: list[str] = []
+        self._moved: set[str] = set()
         self._cpus: dict[str, float] = {}
         self._reviewed, self._patient_until = time.monotonic(), 0.0
 
@@ -89,8 +90,10 @@ class _Spreader:
             return
         costs = {name: max(nodes * _CPUS_PER_NODE, self._cpus.get(name, 0.0)) for name, nodes in roster.sizes().items()}
         joined = set(workers) - set(self._workers)
-        if moves := spread(costs, workers, roster.owners(), 0.0 if joined else _TOLERATED_CPUS):
+        # A lost worker's feeders wait in the others' queues, from where its successor can take them at no cost.
+        if moves := spread(costs, workers, roster.owners(), 0.0 if joined else _TOLERATED_CPUS, self._moved):
             roster.assign(self._scheduler, moves)
+            self._moved = set(moves)
             _log.debug("feeders were assigned", extra={"feeders": len(moves), "workers": len(workers)})
         self._workers = workers
 

@@ -1,16 +1,20 @@
 """Which worker gets which feeder."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 
 def spread(
-    costs: Mapping[str, float], workers: Sequence[str], owners: Mapping[str, str], slack: float = 0.0
+    costs: Mapping[str, float],
+    workers: Sequence[str],
+    owners: Mapping[str, str],
+    slack: float = 0.0,
+    unbuilt: Collection[str] = (),
 ) -> dict[str, str]:
     """The feeders that should get a new owner.
 
     Those without a living owner go to the least loaded worker, dearest first. Then feeders move from the most loaded
     to the least, while the gap is above `slack` and a move narrows it. A move costs a rebuild, so each is the one that
-    narrows the gap most, and a fleet that is already even stays as it is.
+    narrows the gap most, and a fleet that is already even stays as it is. Feeders that are probably still `unbuilt` go first.
     """
     if not workers:
         return {}
@@ -38,7 +42,7 @@ def spread(
             # It holds only what is too large to move; the others may still be uneven.
             givers.remove(most)
             continue
-        feeder = min(useful, key=lambda f: (abs(gap - 2 * costs[f]), f))
+        feeder = min(useful, key=lambda f: (f not in unbuilt, abs(gap - 2 * costs[f]), f))
         held[most].remove(feeder)
         load[most] -= costs[feeder]
         give(feeder, least)
