@@ -57,5 +57,5 @@ $(VENV)/.installed: requirements.lock pyproject.toml
 $(BENCH)/.peers: requirements.lock pyproject.toml benchmarks/requirements.txt
 	@test -n "$(BENCH_PYTHON)" || echo "Python 3.12 was not found, so power-grid-model falls back to an older release."
 	$(call environment,$(or $(BENCH_PYTHON),$(PYTHON)),$(BENCH))
-	$(BENCH)/bin/python -m pip install --quiet -r benchmarks/requirements.txt
+	$(BENCH)/bin/python -m pip install --quiet --no-warn-conflicts -r benchmarks/requirements.txt
 	touch $@

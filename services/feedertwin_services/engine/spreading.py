@@ -14,7 +14,7 @@ def spread(
 
     Those without a living owner go to the least loaded worker, dearest first. Then feeders move from the most loaded
     to the least, while the gap is above `slack` and a move narrows it. A move costs a rebuild, so each is the one that
-    narrows the gap most, and a fleet that is already even stays as it is. Feeders that are probably still `unbuilt` go first.
+    narrows the gap most, and a fleet that is already even stays as it is. Those probably still `unbuilt` go first.
     """
     if not workers:
         return {}
