@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from feedertwin import Estimator, Generator, InputError, Meter, Scan, SolveError, Source, power_flow
-from feedertwin.monitoring import estimator as estimator_module
+from feedertwin.estimation import tracker
 from feedertwin.network.network import Network
 from feedertwin.simulation.generator import synthetic_feeder
 from feedertwin.simulation.metering import meter_plan
@@ -59,8 +59,9 @@ def test_a_bus_without_devices_injects_exactly_nothing():
 def test_results_do_not_depend_on_the_power_base(model, base_va, monkeypatch):
     scan = draw(model, meter_plan(model), generation={"generator.dg1": 900}).scan
     usual = Estimator(model, tolerance_pu=1e-8).estimate(scan)
-    monkeypatch.setattr(estimator_module, "Network", partial(Network, base_va=base_va))
+    monkeypatch.setattr(tracker, "Network", partial(Network, base_va=base_va))
     other = Estimator(model, tolerance_pu=1e-8).estimate(scan)
+    assert other._state.network.base_va == base_va
     assert named(other) == named(usual) == {("generation_mismatch", "generator.dg1")}
     assert other.voltages.v_pu == pytest.approx(usual.voltages.v_pu, abs=1e-7)
     assert other.voltages.sigma_pu == pytest.approx(usual.voltages.sigma_pu, rel=1e-4)

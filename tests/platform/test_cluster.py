@@ -127,9 +127,10 @@ def test_sigterm_under_load_loses_no_acknowledged_scan(cluster, caplog):
         rig.kill(pid, signal.SIGTERM)
         until(lambda: stream.error, "the stream's end")
     assert code_of(stream.error) == "UNAVAILABLE"
-    until(
-        lambda: other.snapshot(site.id).summary.scan_number == stream.items[-1].scan_number, "the last scan's estimate"
-    )
+    # gRPC drops the responses that a client has not yet read when a stream ends in an error.
+    stored = rig.store.results.inputs(site.id).scan
+    assert stored >= stream.items[-1].scan_number
+    until(lambda: other.snapshot(site.id).summary.scan_number == stored, "the last scan's estimate")
     assert until(lambda: [record.status for record in caplog.records if record.child == "monitor"]) == [0]
     until(lambda: rig.is_healthy("monitor"))
 
