@@ -4,7 +4,7 @@ A block's rows have 4 to 30 numbers, too few for the compiler to vectorise a loo
 operations say it outright, and LLVM lowers them to whatever registers the processor has. Nothing checks an index, so
 an array needs `PADDING` numbers after the last one that a vector may start at.
 
-Numba's cache does not watch this file. After changing it, delete the `*.nbi` files.
+Numba's cache does not watch this file.
 """
 
 from collections.abc import Callable
