@@ -80,13 +80,7 @@ def load_demand(args: argparse.Namespace, feeder: "Feeder") -> "Demand | None":
 def load_curves(args: argparse.Namespace) -> "Curves":
     from feedertwin.formats.billing import read_curves
 
-    factors: dict[str, float] = {}
-    for word in args.power_factor:
-        name, _, value = word.rpartition("=")
-        try:
-            factors[name.strip()] = float(value)
-        except ValueError:
-            raise InputError(f"--power-factor: {word!r} is not a number, or CLASS=number") from None
+    factors = common.named_numbers(args.power_factor, "--power-factor: {!r} is not a number, or CLASS=number")
     default = factors.pop("", None)
     return read_curves(args.curves, dialect=dialect_of(args), note=common.note).with_power_factors(factors, default)
 

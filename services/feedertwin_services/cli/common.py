@@ -57,14 +57,19 @@ def add_set_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def settings_of(args: argparse.Namespace) -> dict[str, float]:
-    settings = {}
-    for text in args.set:
-        element, _, value = text.rpartition("=")
+    return named_numbers(args.set, "--set {}: write an element and a number, such as line.671692=0")
+
+
+def named_numbers(words: Sequence[str], refusal: str) -> dict[str, float]:
+    """Read words of the form NAME=number. A bare number is named "". A bad word is formatted into `refusal`."""
+    numbers = {}
+    for word in words:
+        name, _, value = word.rpartition("=")
         try:
-            settings[element.strip()] = float(value)
+            numbers[name.strip()] = float(value)
         except ValueError:
-            raise InputError(f"--set {text}: write an element and a number, such as line.671692=0") from None
-    return settings
+            raise InputError(refusal.format(word)) from None
+    return numbers
 
 
 def load_model(args: argparse.Namespace, meanwhile: str | None = None) -> "Feeder":
