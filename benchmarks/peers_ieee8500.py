@@ -48,7 +48,7 @@ def power_flows(feeder: Feeder) -> tuple[float, float, float]:
     def ours(scale: float) -> None:
         nonlocal x
         s = network.legs.power.copy()
-        s[: network.legs.start[len(feeder.loads)]] *= scale
+        s[: network.legs.n_load_legs] *= scale
         x = solver.solve(circuit, s, start=x, tolerance=TOLERANCE_PU).state.x
 
     def opendss(scale: float) -> None:

@@ -71,8 +71,8 @@ def _with_units(network: Network, request: api.RunWhatIfRequest) -> Network:
 
 def _carry(s: Complexes, old: Network, new: Network, scale: float) -> Complexes:
     """The old legs' powers in the new network, where each kind of device has its new units last."""
-    carried, n_loads = new.legs.power.copy(), int(old.legs.start[len(old.feeder.loads)])
-    first_generator = int(new.legs.start[len(new.feeder.loads)])
+    carried, n_loads = new.legs.power.copy(), old.legs.n_load_legs
+    first_generator = new.legs.n_load_legs
     carried[:n_loads] = scale * s[:n_loads]
     carried[first_generator : first_generator + old.legs.n_device_legs - n_loads] = s[n_loads : old.legs.n_device_legs]
     carried[new.legs.n_device_legs :] = s[old.legs.n_device_legs :]

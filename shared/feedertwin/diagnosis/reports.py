@@ -87,7 +87,7 @@ class _Layout:
 
     def __init__(self, network: Network) -> None:
         n_loads, generators = len(network.feeder.loads), network.feeder.generators
-        self.legs = slice(network.legs.start[n_loads], network.legs.n_device_legs)
+        self.legs = network.legs.of_generators
         self.first_legs = network.legs.start[n_loads:-1] - self.legs.start
         unit = network.legs.device[self.legs] - n_loads
         several = np.flatnonzero(np.bincount(unit)[unit] > 1)

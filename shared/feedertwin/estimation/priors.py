@@ -82,7 +82,7 @@ class Priors:
         self._load_sigma, self._common_sigma = load_sigma, common_sigma
         self.nominal = Forecast(network.legs.power)
         legs, devices = network.legs, network.devices
-        self._n_load_legs = int(legs.start[len(network.feeder.loads)])
+        self._n_load_legs = legs.n_load_legs
         self._is_pv = np.array([isinstance(d, Generator) and d.kind == "pvsystem" for d in devices], dtype=bool)
         self._holds = np.array([isinstance(d, Generator) and d.v_set_pu is not None for d in devices], dtype=bool)
         rating = np.array([(d.rating_kva or 0.0) if isinstance(d, Generator) else 0.0 for d in devices], dtype=float)
@@ -177,7 +177,7 @@ class Priors:
 
     def _reach(self, mean: Complexes, declared: Complexes) -> Floats:
         """By generator leg, the most that it may produce."""
-        units = slice(self._n_load_legs, self.network.legs.n_device_legs)
+        units = self.network.legs.of_generators
         reach = np.maximum(self._rating[units], np.abs(declared[units]))
         return np.where(reach > 0, reach, self._unrated(mean))
 
@@ -195,7 +195,7 @@ class Priors:
         own.ratio[:, loads] = np.where((role[:, legs.device[loads]] == METERED).any(axis=0), widest, unmetered)
 
     def _set_generators(self, own: _Widths, mean: Complexes, role: Ints, reach: Floats) -> None:
-        network, units = self.network, slice(self._n_load_legs, self.network.legs.n_device_legs)
+        network, units = self.network, self.network.legs.of_generators
         leg_role = role[:, network.legs.device[units]]
         sunlit = np.maximum(np.abs(mean[units]), _LEAST_PV_SHARE * self._rating[units])
         choices = [_PV_SIGMA * sunlit * [[1.0], [_LEAST_Q_SHARE]], 2 * reach / _DECLARED_RATIO, reach * [[1.0], [0.5]]]

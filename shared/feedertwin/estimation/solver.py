@@ -116,15 +116,15 @@ class Solver:
 
     def _reversible(self, problem: Problem) -> Bools:
         """Which current meters read less than the generation behind them."""
-        key, rows = (problem.circuit, problem.prior.mean), self._currents
-        if self._behind is None or self._behind[0] is not key[0] or self._behind[1] is not key[1]:
-            self._behind = *key, self._generation_behind(problem)
-        return np.asarray(problem.value[rows] < self._behind[2])
+        circuit, mean = problem.circuit, problem.prior.mean
+        if self._behind is None or self._behind[0] is not circuit or self._behind[1] is not mean:
+            self._behind = circuit, mean, self._generation_behind(problem)
+        return np.asarray(problem.value[self._currents] < self._behind[2])
 
     def _generation_behind(self, problem: Problem) -> Floats:
         """By current meter. It is infinite for an angle, and minus infinity where there is none."""
         network, plan, rows = self.tableau.network, self.tableau.plan, self._currents
-        legs = slice(network.legs.start[len(network.feeder.loads)], network.legs.n_device_legs)
+        legs = network.legs.of_generators
         if not len(rows) or legs.start == legs.stop:
             return np.full(len(rows), -np.inf)
         tree = problem.circuit.tree

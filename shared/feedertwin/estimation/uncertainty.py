@@ -100,7 +100,7 @@ class Posterior:
     def _device_sigmas(self) -> tuple[Floats, Floats]:
         network, legs, cliques = self.tableau.network, self.tableau.legs, self.lookups.devices
         state, entries = self.solution.state, self.tableau.leg_entries(self.solution.problem, self.solution.point)
-        first = int(network.legs.start[len(network.feeder.loads)])
+        first = network.legs.n_load_legs
         by_leg, by_device = np.empty((2, network.legs.n_device_legs - first)), np.empty((2, len(network.devices)))
         sigmas.of_devices(
             network.legs.start, legs.start, cliques.local, legs.unit_moves, entries, state.leg_voltage,

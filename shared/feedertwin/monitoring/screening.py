@@ -124,7 +124,7 @@ class _Study:
         new = [replace(unit, name=f"what-if-{k}") for k, unit in enumerate(units)]
         self.network = Network(replace(feeder, generators=(*feeder.generators, *new))) if new else plain
         self._new = {unit: len(plain.devices) + k for k, unit in enumerate(units)}
-        self._n_load_legs = int(plain.legs.start[len(feeder.loads)])
+        self._n_load_legs = plain.legs.n_load_legs
         self._flows, self.limits = FlowSolver(self.network), Limits(self.network, limits)
 
         self._base, s = self.network.circuit(self._settings), self.network.legs.power

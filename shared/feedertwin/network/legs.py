@@ -36,10 +36,15 @@ class Legs:
     rated_pu: Floats
     power: Complexes  # per unit, positive when consumed
     laws: Floats
+    n_load_legs: int  # the loads' come before the generators'
 
     @property
     def n_device_legs(self) -> int:
         return len(self.device)
+
+    @property
+    def of_generators(self) -> slice:
+        return slice(self.n_load_legs, self.n_device_legs)
 
     def of(self, device: int) -> range:
         return range(self.start[device], self.start[device + 1])
@@ -77,6 +82,7 @@ def build_legs(
         rated_pu=np.concatenate([np.where(given > 0, given, implied), np.ones(len(emfs))]),
         power=np.concatenate([(1e3 * consumed / base_va / counts)[owner], -emfs]),
         laws=np.array(list(laws), dtype=float).reshape(-1, 16),
+        n_load_legs=int(counts[: sum(isinstance(device, Load) for device in devices)].sum()),
     )
 
 

@@ -54,7 +54,7 @@ class Simulator:
         self._solver = FlowSolver(network)
         self._rng, self._memory = np.random.default_rng(seed), memory
         self._load_sigma, self._common_sigma, self._source_sigma = load_sigma, common_sigma, source_sigma
-        self._n_load_legs = int(network.legs.start[len(feeder.loads)])
+        self._n_load_legs = network.legs.n_load_legs
         is_pv = np.array([isinstance(d, Generator) and d.kind == "pvsystem" for d in network.devices], dtype=bool)
         self._pv_legs = np.flatnonzero(is_pv[network.legs.device])
         self._errors = self._rng.standard_normal((len(network.devices) + len(feeder.sources) + 1, 2))
