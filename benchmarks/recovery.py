@@ -15,7 +15,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
 from feedertwin.api.client import ServiceError
 from feedertwin.simulation.generator import synthetic_feeder
-from outside import ray_nodes
+from ray_cluster import ray_nodes
 from rigs import Rig, Site, living, settings_in, until
 
 

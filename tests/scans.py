@@ -1,4 +1,6 @@
-"""Small feeders and scans that the estimator's and the diagnosis's tests share."""
+"""Small feeders and scans that the library's tests share."""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,6 +26,22 @@ def load(bus, kw, **more):
 def feeder(lines, loads, **more):
     sources = more.pop("sources", [Source("grid", bus="s", kv=KV, x_ohm=0.3)])
     return Feeder(name="test", sources=sources, lines=lines, loads=loads, **more)
+
+
+def shuffled(model, rng):
+    """The same feeder with new names for its buses and its elements in another order; and those names, by the old."""
+    alias = {bus.name.lower(): f"N{k}" for bus, k in zip(model.buses, rng.permutation(len(model.buses)), strict=True)}
+
+    def renamed(element):
+        names = {f: alias[v.lower()] for f in ("bus", "bus1", "bus2") if (v := getattr(element, f, None))}
+        windings = {"windings": tuple(map(renamed, element.windings))} if hasattr(element, "windings") else {}
+        return replace(element, **names, **windings)
+
+    groups = "sources", "lines", "transformers", "capacitors", "loads", "generators"
+    parts = {group: [renamed(element) for element in getattr(model, group)] for group in groups}
+    parts["buses"] = [replace(bus, name=alias[bus.name.lower()]) for bus in model.buses]
+    parts = {group: [part[k] for k in rng.permutation(len(part))] for group, part in parts.items()}
+    return replace(model, **parts), alias
 
 
 def meters(*points):

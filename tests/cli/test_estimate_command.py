@@ -1,9 +1,9 @@
-import csv
 import subprocess
 import sys
 
 import pytest
 
+from csv_files import rows
 from feedertwin import read_model, write_model
 from feedertwin_services.cli import main
 from scans import feeder, line, load
@@ -12,20 +12,8 @@ HEADER = "time,id,kind,element,terminal,phase,value,sigma\n"
 GOOD = "2024-01-17T19:00:00,v1,v,bus.650,,a,2400,8\n"
 
 
-@pytest.fixture(scope="module")
-def example(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("example")
-    assert main(["example", str(folder)]) == 0
-    return folder
-
-
 def run(*words):
     return main([str(word) for word in words])
-
-
-def rows(path):
-    with path.open(encoding="utf-8") as file:
-        return list(csv.DictReader(file))
 
 
 def header(path):

@@ -1,9 +1,9 @@
-import csv
 from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
 
+from csv_files import rows, save
 from feedertwin import InputError, Meter, write_model
 from feedertwin.demand.aggregation import Demand
 from feedertwin.demand.customers import Customers
@@ -17,16 +17,6 @@ from town import DAYS, town
 
 CUSTOMERS = "id,element,class,phases,kwh"
 CURVES = "class,day_type,time,mean", *(f"home,{day},{slot}" for day in DAYS for slot in ("00:00,1", "12:00,3"))
-
-
-def save(folder, name, *lines):
-    (folder / name).write_text("\n".join([*lines, ""]), encoding="utf-8")
-    return folder / name
-
-
-def rows(path):
-    with path.open(newline="", encoding="utf-8") as file:
-        return list(csv.DictReader(file))
 
 
 def test_bdgd_tables_are_read_as_exported(tmp_path):

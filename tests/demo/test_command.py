@@ -6,14 +6,14 @@ import signal
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import psutil
 import pytest
 
 from feedertwin.formats.models import write_model
 from feedertwin.simulation.published import ieee13
-from rigs import until
+from rigs import living, until
 
 
 @contextmanager
@@ -38,17 +38,11 @@ def read_until(process, words):
     pytest.fail(f"the demo ended without saying {words!r}:\n{text}{process.stderr.read()}")
 
 
-def is_alive(process):
-    with suppress(psutil.NoSuchProcess):
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-    return False
-
-
 def assert_ends_cleanly(process, family, folder):
     text, errors = process.stdout.read(), process.stderr.read()
     assert (process.wait(), errors) == (0, "")
     assert len(family) >= 7
-    until(lambda: not any(map(is_alive, family)), "the end of every process", 10)
+    until(lambda: not living(family), "the end of every process", 10)
     assert not list(folder.glob("feedertwin-*"))
     return text
 

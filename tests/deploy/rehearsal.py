@@ -13,9 +13,11 @@ from pathlib import Path
 
 import psutil
 
-from deploy.tools import container, pods, rendered, run, tool
+import ray_cluster
+from deploy.tools import container, pods, rendered, run
 from feedertwin_services.runtime.settings import SERVICES, Settings
 from feedertwin_services.supervisor.preflight import with_free_ports
+from outside import tool
 
 APIS = [service.replace("_", "-") for service in SERVICES]
 _HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -73,8 +75,9 @@ class Rehearsal(contextlib.ExitStack):
         self._start_redis()
         # Ray's sockets need a short path.
         home = self.enter_context(tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True))
-        nodes = [sys.executable, Path(__file__).with_name("ray_nodes.py"), home, str(self.port("ray-head", "client"))]
+        nodes = [sys.executable, "-P", ray_cluster.__file__, home, str(self.port("ray-head", "client"))]
         self.spawn("ray", nodes, self.environment("ray-head"))
+        os.write(self.processes["ray"].stdin.fileno(), b"\n")  # one worker
         listening = {f"FEEDERTWIN_{name.upper()}": str(self.ports[getattr(Settings, name)]) for name in self._names}
         for name in (*APIS, "console"):
             self._mount(name)

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from deploy.tools import ROOT, run, tool
+from deploy.tools import ROOT, run
+from outside import tool
 
 
 @pytest.fixture

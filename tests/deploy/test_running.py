@@ -14,7 +14,7 @@ import pytest
 import yaml
 
 from deploy.rehearsal import APIS, Rehearsal, get
-from deploy.tools import ROOT, container, run, tool, write_rules
+from deploy.tools import ROOT, container, run, write_rules
 from feedertwin.api.client import ServiceError
 from feedertwin.api.v1.results_pb2 import STATUS_CONVERGED
 from feedertwin.api.v1.topology_service_pb2 import RunWhatIfRequest
@@ -24,6 +24,7 @@ from feedertwin.simulation.published import ieee13
 from feedertwin.simulation.telemetry import Simulator
 from feedertwin_services.runtime.connect import connect
 from feedertwin_services.runtime.settings import Settings
+from outside import tool
 
 pytestmark = pytest.mark.timeout(600)
 

@@ -1,23 +1,14 @@
 """The tools that check a deployment, and the manifests as they render."""
 
 import functools
-import os
-import shutil
 import subprocess
-import sysconfig
 from pathlib import Path
 
-import pytest
 import yaml
 
+from outside import tool
+
 ROOT = Path(__file__).resolve().parents[2]
-
-
-def tool(name):
-    path = shutil.which(name, path=os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]]))
-    if path is None:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{name} is not installed")
-    return path
 
 
 def run(name, *arguments, status=0, **options):

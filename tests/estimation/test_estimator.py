@@ -12,7 +12,7 @@ from feedertwin.simulation.generator import synthetic_feeder
 from feedertwin.simulation.metering import meter_plan
 from feedertwin.simulation.published import ieee13, ieee37
 from feedertwin.simulation.telemetry import Simulator
-from scans import KV, changed, draw, feeder, line, load, meters, named, switch, with_rows
+from scans import KV, changed, draw, feeder, line, load, meters, named, shuffled, switch, with_rows
 
 HEAD = "v bus.s", "pq line.s_a"
 
@@ -71,22 +71,12 @@ def test_results_do_not_depend_on_the_power_base(model, base_va, monkeypatch):
 @pytest.mark.parametrize("seed", range(3))
 def test_results_do_not_depend_on_the_order_or_the_names_of_buses(seed):
     rng, model = np.random.default_rng(seed), synthetic_feeder(200, seed=seed)
-    alias = {bus.name.lower(): f"N{k}" for bus, k in zip(model.buses, rng.permutation(len(model.buses)), strict=True)}
-
-    def renamed(element):
-        names = {f: alias[v.lower()] for f in ("bus", "bus1", "bus2") if (v := getattr(element, f, None))}
-        windings = {"windings": tuple(map(renamed, element.windings))} if hasattr(element, "windings") else {}
-        return replace(element, **names, **windings)
-
-    groups = "sources", "lines", "transformers", "capacitors", "loads", "generators"
-    parts = {group: [renamed(element) for element in getattr(model, group)] for group in groups}
-    parts["buses"] = [replace(bus, name=alias[bus.name.lower()]) for bus in model.buses]
-    shuffled = replace(model, **{group: [part[k] for k in rng.permutation(len(part))] for group, part in parts.items()})
+    renamed, alias = shuffled(model, rng)
     scan = draw(model, meter_plan(model), seed).scan
     moved = [replace(m, element=f"bus.{alias[m.element[4:]]}") if m.element[:4] == "bus." else m for m in scan.meters]
 
     usual = Estimator(model, tolerance_pu=1e-8).estimate(scan).voltages
-    other = Estimator(shuffled, tolerance_pu=1e-8).estimate(Scan(moved[::-1], scan.values[::-1], scan.sigmas[::-1]))
+    other = Estimator(renamed, tolerance_pu=1e-8).estimate(Scan(moved[::-1], scan.values[::-1], scan.sigmas[::-1]))
     rows = [other.voltages.row(alias[bus], phase) for bus, phase in zip(usual.bus, usual.phase, strict=True)]
     assert [row["v_pu"] for row in rows] == pytest.approx(usual.v_pu, abs=1e-7)
     assert [row["sigma_pu"] for row in rows] == pytest.approx(usual.sigma_pu, rel=1e-4)

@@ -1,10 +1,10 @@
-import csv
 import tracemalloc
 from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
 
+from csv_files import rows, save
 from feedertwin import InputError, Meter, Scan, read_scans
 from feedertwin.formats import output
 from feedertwin.formats.measurements import read_meters, write_scans
@@ -19,11 +19,6 @@ HEADER = "time,id,kind,element,terminal,phase,value,sigma"
 GOOD = "2024-01-18T00:00,p1,p,line.650632,1,a,900,9"
 START = datetime(2024, 1, 18)
 METERS = (Meter("=p", "p", "line.650632", "a"), Meter("v", "v", "bus.632", "ab"), Meter("t", "tap", "transformer.reg1"))
-
-
-def save(folder, *lines, name="m.csv"):
-    (folder / name).write_text("\n".join([*lines, ""]), encoding="utf-8")
-    return folder / name
 
 
 @pytest.mark.parametrize(
@@ -48,17 +43,17 @@ def save(folder, *lines, name="m.csv"):
 )
 def test_a_bad_row_is_named_before_any_scan_is_given(tmp_path, row, message):
     with pytest.raises(InputError, match=f"m.csv row 3, column {message}"):
-        read_scans(save(tmp_path, HEADER, GOOD, f"2024-01-18T00:00,{row}"), NETWORK)
+        read_scans(save(tmp_path, "m.csv", HEADER, GOOD, f"2024-01-18T00:00,{row}"), NETWORK)
 
 
 def test_a_switch_cannot_have_two_states_in_one_scan(tmp_path):
-    rows = (f"2024-01-18T00:00,{name},status,line.671692,,,{state}," for name, state in (("a", "open"), ("b", 1)))
+    lines = (f"2024-01-18T00:00,{name},status,line.671692,,,{state}," for name, state in (("a", "open"), ("b", 1)))
     with pytest.raises(InputError, match=r"row 3, column value: line\.671692 is given two states"):
-        read_scans(save(tmp_path, HEADER, *rows), NETWORK)
+        read_scans(save(tmp_path, "m.csv", HEADER, *lines), NETWORK)
 
 
 def test_a_generator_may_be_declared(tmp_path):
-    (scan,) = read_scans(save(tmp_path, HEADER, "2024-01-18T00:00,g,p,generator.dg1,,abc,50,0"), NETWORK)
+    (scan,) = read_scans(save(tmp_path, "m.csv", HEADER, "2024-01-18T00:00,g,p,generator.dg1,,abc,50,0"), NETWORK)
     assert (scan.values[0], scan.sigmas[0]) == (50, 0)
 
 
@@ -74,7 +69,9 @@ def test_shuffled_rows_come_back_exactly_and_in_order(tmp_path, monkeypatch):
     monkeypatch.setattr(reader, "_BATCH_CELLS", 100)
     write_scans(tmp_path / "m.csv", drawn(50))
     header, *lines = (tmp_path / "m.csv").read_text().splitlines()
-    scans = read_scans(save(tmp_path, header, *lines[:3], *np.random.default_rng(1).permutation(lines[3:])), NETWORK)
+    scans = read_scans(
+        save(tmp_path, "m.csv", header, *lines[:3], *np.random.default_rng(1).permutation(lines[3:])), NETWORK
+    )
     assert len(scans) == 50
     for found, given in zip(scans, drawn(50), strict=True):
         assert (found.time, found.meters) == (given.time, METERS)
@@ -96,16 +93,16 @@ def test_memory_does_not_grow_with_the_number_of_scans(tmp_path, monkeypatch):
 
 def test_readings_seconds_apart_are_one_scan_until_a_meter_comes_again(tmp_path):
     stamps = [(0, "a"), (2, "b"), (4, "a"), (5, "b"), (30, "c")]
-    path = save(tmp_path, HEADER, *(f"2024-01-18T00:00:{s:02},{p},v,bus.632,,{p},2400," for s, p in stamps))
+    path = save(tmp_path, "m.csv", HEADER, *(f"2024-01-18T00:00:{s:02},{p},v,bus.632,,{p},2400," for s, p in stamps))
     assert [(s.time.second, len(s.meters)) for s in read_scans(path, NETWORK)] == [(0, 2), (4, 2), (30, 1)]
     assert len(read_scans(path, NETWORK, window_s=0)) == 5
 
 
 def test_meters_are_read_without_values_and_once_each(tmp_path):
-    rows = [f"2024-01-18T00:0{minute},{phase},v,bus.632,,{phase},," for minute in (0, 1) for phase in "ab"]
-    assert [meter.id for meter in read_meters(save(tmp_path, HEADER, *rows), NETWORK)] == ["a", "b"]
+    lines = [f"2024-01-18T00:0{minute},{phase},v,bus.632,,{phase},," for minute in (0, 1) for phase in "ab"]
+    assert [meter.id for meter in read_meters(save(tmp_path, "m.csv", HEADER, *lines), NETWORK)] == ["a", "b"]
     with pytest.raises(InputError, match="row 6, column id: the id a comes twice"):
-        read_meters(save(tmp_path, HEADER, *rows, rows[0]), NETWORK)
+        read_meters(save(tmp_path, "m.csv", HEADER, *lines, lines[0]), NETWORK)
 
 
 POINTS = (
@@ -130,7 +127,7 @@ NARROW = (
 
 @pytest.mark.parametrize("export", [WIDE, NARROW])
 def test_a_historians_export_is_scaled_and_what_is_left_out_is_told(tmp_path, export):
-    scans = read_scans(save(tmp_path, *export), NETWORK, point_map=save(tmp_path, *POINTS, name="map.csv"))
+    scans = read_scans(save(tmp_path, "m.csv", *export), NETWORK, point_map=save(tmp_path, "map.csv", *POINTS))
     first, _, last = scans
     readings = [dict(zip((meter.id for meter in scan.meters), scan.values, strict=True)) for scan in scans]
     assert readings == [{"F1.MW": 1200, "F1.KV": 2400, "CB": 1}, {"F1.KV": 2390, "CB": 0}, {"F1.MW": 0}]
@@ -140,7 +137,7 @@ def test_a_historians_export_is_scaled_and_what_is_left_out_is_told(tmp_path, ex
 
 
 def test_flags_that_may_mean_either_must_be_explained(tmp_path):
-    path = save(tmp_path, f"{HEADER},quality", f"{GOOD},0", f"{GOOD.replace('p1', 'p2')},64")
+    path = save(tmp_path, "m.csv", f"{HEADER},quality", f"{GOOD},0", f"{GOOD.replace('p1', 'p2')},64")
     with pytest.raises(InputError, match=r"row 2, column quality: .* --good-quality"):
         read_scans(path, NETWORK)
     assert [meter.id for meter in read_scans(path, NETWORK, good_quality=["0"]).meters] == ["p1"]
@@ -148,7 +145,7 @@ def test_flags_that_may_mean_either_must_be_explained(tmp_path):
 
 def test_an_export_without_its_point_map_says_so(tmp_path):
     with pytest.raises(InputError, match="needs --point-map"):
-        read_scans(save(tmp_path, *WIDE), NETWORK)
+        read_scans(save(tmp_path, "m.csv", *WIDE), NETWORK)
 
 
 @pytest.mark.parametrize("few_cells", [0, 10**9])
@@ -161,10 +158,9 @@ def test_results_keep_their_digits_and_text_stays_text(tmp_path, monkeypatch, fe
         writer.write("unwanted", {"a": [1]})
         for _ in range(2):
             writer.write("voltages", {"bus": names, "v_pu": v_pu, "on": v_pu > 9, "terminal": np.ones(100, int)}, START)
-    with (tmp_path / "voltages.csv").open(newline="") as file:
-        rows = list(csv.DictReader(file))
-    assert [row["bus"] for row in rows[100:105]] == ["'=1+1", "'-a", 'x,"y"', "632", ""]
-    assert rows[-1] == {"time": "2024-01-18T00:00:00", "bus": "", "v_pu": "", "on": "false", "terminal": "1"}
-    np.testing.assert_allclose([float(row["v_pu"]) for row in rows[:99]], v_pu[:99], atol=1e-9)
+    found = rows(tmp_path / "voltages.csv")
+    assert [row["bus"] for row in found[100:105]] == ["'=1+1", "'-a", 'x,"y"', "632", ""]
+    assert found[-1] == {"time": "2024-01-18T00:00:00", "bus": "", "v_pu": "", "on": "false", "terminal": "1"}
+    np.testing.assert_allclose([float(row["v_pu"]) for row in found[:99]], v_pu[:99], atol=1e-9)
     assert (tmp_path / "findings.csv").read_text() == "time,kind\n"
     assert not (tmp_path / "unwanted.csv").exists()

@@ -18,7 +18,8 @@ from feedertwin.errors import InputError
 from feedertwin_services.runtime.paths import socket_path
 from feedertwin_services.runtime.store import Store
 from feedertwin_services.runtime.store.connection import StoreError
-from outside import Relay, certificates, ray_nodes
+from outside import Relay, certificates
+from ray_cluster import ray_nodes
 from rigs import Recorder, Rig, Site, code_of, living, refused, repeating, settings_in, until
 
 PASSWORD = "not-for-the-logs"

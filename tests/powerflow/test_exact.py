@@ -1,14 +1,15 @@
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from feedertwin import Feeder, Line, Load, SolveError, Source, Transformer
+from feedertwin import Feeder, Line, Load, SolveError, Source
 from feedertwin.network.network import Network
 from feedertwin.powerflow.solver import FlowSolver
 from feedertwin.simulation.generator import synthetic_feeder
 from feedertwin.simulation.published import ieee13, ieee37
 from judge import solve, volts
+from scans import shuffled
 
 METHODS = pytest.mark.parametrize("method", ["sweep", "newton"])
 
@@ -52,21 +53,9 @@ def test_the_power_base_and_the_form_of_branches_do_not_matter(feeder, method, o
 
 @METHODS
 def test_the_order_and_names_of_buses_do_not_matter(feeder, method):
-    rng = np.random.default_rng(0)
-    names = {bus.name: f"N{number}" for bus, number in zip(feeder.buses, rng.permutation(999), strict=False)}
-
-    def moved(part):
-        if isinstance(part, Transformer):
-            return replace(part, windings=tuple(map(moved, part.windings)))
-        ends = [field.name for field in fields(part) if field.name.startswith("bus") and getattr(part, field.name)]
-        return replace(part, **{end: names[getattr(part, end)] for end in ends})
-
-    groups = {"buses": [replace(bus, name=names[bus.name]) for bus in feeder.buses]}
-    for group in ("sources", "lines", "transformers", "capacitors", "loads", "generators"):
-        groups[group] = [moved(part) for part in getattr(feeder, group)]
-    shuffled = replace(feeder, **{group: rng.permutation(parts).tolist() for group, parts in groups.items()})
+    renamed, names = shuffled(feeder, np.random.default_rng(0))
     expected = {names[node[:-2]].lower() + node[-2:]: v for node, v in volts(solve(feeder)).items()}
-    assert_same(volts(solve(shuffled, method=method)), expected)
+    assert_same(volts(solve(renamed, method=method)), expected)
 
 
 @METHODS

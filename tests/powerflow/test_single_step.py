@@ -1,10 +1,10 @@
-import csv
 import math
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from csv_files import rows
 from feedertwin.errors import SolveError
 from feedertwin.formats.models import read_model
 from feedertwin.monitoring.flow import power_flow
@@ -76,8 +76,8 @@ def test_uncoupled_networks_give_equations_12_16_and_17(seed):
 def test_the_largest_errors_are_the_dissertations(shared, name, published):
     folder = shared / "feeders/studies/single_step"
     voltages = power_flow(read_model(folder / f"{name}.dss"), method="single-step").voltages
-    with (folder / f"{name}.csv").open() as file:
-        errors = [float(row["v_pu"]) - voltages.row(row["bus"], row["phase"])["v_pu"] for row in csv.DictReader(file)]
+    exact = rows(folder / f"{name}.csv")
+    errors = [float(row["v_pu"]) - voltages.row(row["bus"], row["phase"])["v_pu"] for row in exact]
     assert np.abs(errors).max() == pytest.approx(published, rel=1e-3)
 
 

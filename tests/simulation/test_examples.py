@@ -1,9 +1,9 @@
-import csv
 import runpy
 from pathlib import Path
 
 import pytest
 
+from csv_files import rows
 from feedertwin import read_model
 from feedertwin_services.cli import main
 
@@ -18,8 +18,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("prior", [[], ["--customers", "customers.csv", "--curves", "curves.csv"]])
 def test_the_example_scans_have_the_two_faults_that_they_promise(folder, prior):
     assert main(["estimate", "ieee13.json", "measurements.csv", "--out", "out", *prior]) == 0
-    with (folder / "out" / "findings.csv").open() as file:
-        found = {(row["time"][11:16], row["kind"], row["subject"]) for row in csv.DictReader(file)}
+    found = {(row["time"][11:16], row["kind"], row["subject"]) for row in rows(folder / "out" / "findings.csv")}
     assert found == {("18:20", "generation_mismatch", "generator.dg2"), ("18:20", "bad_measurement", "v.675.c")}
 
 

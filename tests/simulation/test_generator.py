@@ -3,13 +3,8 @@ import pytest
 
 from feedertwin.errors import InputError
 from feedertwin.network.network import Network
-from feedertwin.powerflow.solver import FlowSolver
 from feedertwin.simulation.generator import synthetic_feeder
-
-
-def solve(feeder, settings=None):
-    network = Network(feeder)
-    return FlowSolver(network).solve(network.circuit(settings)).state
+from judge import solve
 
 
 @pytest.mark.parametrize("plain", [False, True])

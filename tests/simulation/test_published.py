@@ -3,13 +3,8 @@ import pytest
 
 from feedertwin.formats.opendss import read_opendss
 from feedertwin.network.network import Network
-from feedertwin.powerflow.solver import FlowSolver
 from feedertwin.simulation.published import ieee13, ieee37
-
-
-def solve(feeder, settings=None):
-    network = Network(feeder)
-    return FlowSolver(network).solve(network.circuit(settings)).state
+from judge import solve
 
 
 @pytest.mark.parametrize(("build", "kw", "kvar"), [(ieee13, 3466, 2102), (ieee37, 2457, 1201)])
