@@ -2,7 +2,7 @@
 
 import { details } from "./details.js";
 import { button, choice, fill, h, suggesting } from "./dom.js";
-import { DEAD, MEASURES, STEPS, SYMBOL_ORDER, drawSymbol, farEnd, palette, penFor, ramp } from "./paint.js";
+import { DEAD, MEASURES, STEPS, SYMBOL_ORDER, drawSymbol, farEnd, inBatches, palette, penFor, ramp } from "./paint.js";
 import { Viewport } from "./viewport.js";
 
 const LEGEND = {
@@ -280,16 +280,10 @@ export class MapView {
     });
     for (const { layer, colour, width, rows } of [...strokes.values()].sort((a, b) => a.layer - b.layer)) {
       Object.assign(pen, { strokeStyle: colour, lineWidth: width }).setLineDash(layer === DEAD ? [3, 4] : []);
-      pen.beginPath();
-      rows.forEach((row, k) => {
+      inBatches(pen, rows, (row) => {
         const [one, other] = [branches.bus1[row], branches.bus2[row]];
         pen.moveTo(view.x(buses.x[one]), view.y(buses.y[one]));
         pen.lineTo(view.x(buses.x[other]), view.y(buses.y[other]));
-        // One path of thousands of lines is much slower to fill than many short ones.
-        if (k % 32 === 31 || k === rows.length - 1) {
-          pen.stroke();
-          pen.beginPath();
-        }
       });
     }
     pen.setLineDash([]);

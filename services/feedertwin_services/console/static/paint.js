@@ -5,6 +5,7 @@ import { fixed, percent } from "./format.js";
 
 export const STEPS = 24;
 export const DEAD = -1;
+const BATCH = 32;
 
 /** Colours that grow lighter all the way, so that they can be read without telling red from green. */
 export function ramp() {
@@ -105,6 +106,15 @@ export function drawSymbol(pen, colours, kind, x, y, text) {
   Object.assign(pen, { fillStyle: colours[ink], textAlign: "center", textBaseline: "middle" });
   pen.font = `700 ${radius > 9 ? 11 : 9}px ${colours.font}`;
   pen.fillText(text ?? letter, x, y + 0.5);
+}
+
+/** `trace` each item, and `finish` the path every so often: one path of thousands of lines is much slower to fill. */
+export function inBatches(pen, items, trace, finish = () => pen.stroke()) {
+  for (let first = 0; first < items.length; first += BATCH) {
+    pen.beginPath();
+    for (const item of items.slice(first, first + BATCH)) trace(item);
+    finish();
+  }
 }
 
 /** Size a canvas for the screen's density, and give a cleared pen that draws in CSS pixels. */

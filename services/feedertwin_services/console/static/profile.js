@@ -4,9 +4,9 @@ import { Sketch, axis, key } from "./chart.js";
 import { fill, h, themeColour } from "./dom.js";
 import { fixed } from "./format.js";
 import { PHASES } from "./grid.js";
+import { inBatches } from "./paint.js";
 
 const Z_95 = 1.96;
-const BATCH = 32; // lines to a path: one path of thousands is much slower to fill
 const ROUND_PU = 0.01;
 
 export class Profile {
@@ -95,23 +95,15 @@ export class Profile {
 
   #draw(pen, x, y, box) {
     const { state, before } = this;
-    const batches = (segments, trace, finish) => {
-      for (let first = 0; first < segments.length; first += BATCH) {
-        pen.beginPath();
-        for (const [from, to] of segments.slice(first, first + BATCH)) trace(from, to);
-        finish();
-      }
-    };
     const across = (one, node) => x(one.distance[Math.floor(node / 3)]);
     const lines = (one, segments, strokeStyle, lineWidth) => {
       Object.assign(pen, { strokeStyle, lineWidth, lineCap: "round" });
-      const trace = (from, to) => {
+      inBatches(pen, segments, ([from, to]) => {
         pen.moveTo(across(one, from), y(one.v[from]));
         pen.lineTo(across(one, to) + 0.01, y(one.v[to]));
-      };
-      batches(segments, trace, () => pen.stroke());
+      });
     };
-    const band = (from, to) => {
+    const band = ([from, to]) => {
       const edge = (node, side) => y(state.v[node] + side * Z_95 * state.sigma[node]);
       pen.moveTo(across(state, from) - 0.4, edge(from, 1));
       pen.lineTo(across(state, to) + 0.4, edge(to, 1));
@@ -129,7 +121,7 @@ export class Profile {
       // A tint laid on with "darken" or "lighten" stays one tint where bands overlap.
       pen.globalCompositeOperation = themeColour("tinting");
       pen.fillStyle = `color-mix(in srgb, ${colour} 22%, ${themeColour("card")})`;
-      batches(segments, band, () => pen.fill());
+      inBatches(pen, segments, band, () => pen.fill());
     }
     pen.globalCompositeOperation = "source-over";
     if (before) lines(before, this.#segments(before), themeColour("faint"), 1.7);
