@@ -30,12 +30,13 @@ from feedertwin_services.supervisor.platform import Platform
 from feedertwin_services.supervisor.preflight import with_free_ports
 
 PATIENCE_S = 120  # a hang, not a speed target
+STALE_AFTER_S = 3000  # so that a slow machine turns no feeder stale
 _NUMBERS = itertools.count()
 
 
 def settings_in(folder, **changes):
     usual = {"data_dir": str(Path(folder, "data")), "log_file": str(Path(folder, "log")), "console_port": 0}
-    return with_free_ports(Settings(**usual | changes))
+    return with_free_ports(Settings(**usual | {"stale_after_s": STALE_AFTER_S} | changes))
 
 
 def until(condition, what="the condition", patience_s=PATIENCE_S):

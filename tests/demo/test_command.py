@@ -13,7 +13,7 @@ import pytest
 
 from feedertwin.formats.models import write_model
 from feedertwin.simulation.published import ieee13
-from rigs import living, until
+from rigs import STALE_AFTER_S, living, until
 
 
 @contextmanager
@@ -22,6 +22,7 @@ def demo(folder, *arguments):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     # A variable that is meant for `serve` must not move the demo off its own store.
     environment = os.environ | {"TMPDIR": str(folder), "FEEDERTWIN_REDIS_URL": f"unix://{folder}/absent"}
+    environment["FEEDERTWIN_STALE_AFTER_S"] = str(STALE_AFTER_S)
     with subprocess.Popen(command, env=environment, **pipes) as process:
         try:
             yield process
