@@ -82,7 +82,10 @@ def test_two_monitors_neither_duplicate_nor_lose_work(cluster):
 
 def test_feeders_spread_to_a_new_node_and_come_back_when_it_is_killed(cluster):
     (old, _), (new, raylet) = cluster.nodes[0], cluster.ray.add()
-    until(lambda: feeders_by_node(cluster) == {old: 2, new: 2}, "an even spread")
+    until(lambda: feeders_by_node(cluster).keys() == {old, new}, "feeders on both nodes")
+    # Only the first feeder has had scans. Once the scheduler has measured their cost, it outweighs the other three.
+    owners = cluster.one.store.roster.owners()
+    assert list(owners.values()).count(owners[cluster.sites[0].id]) in (1, 2)
     assert all(until(site.is_estimated) for site in cluster.sites)
     (actor,) = [cluster.one.pid_of(name) for name in cluster.one.store.roster.alive() if new in name]
     doomed = [psutil.Process(actor)]
