@@ -82,7 +82,6 @@ class Priors:
         self._load_sigma, self._common_sigma = load_sigma, common_sigma
         self.nominal = Forecast(network.legs.power)
         legs, devices = network.legs, network.devices
-        self._n_load_legs = legs.n_load_legs
         self._is_pv = np.array([isinstance(d, Generator) and d.kind == "pvsystem" for d in devices], dtype=bool)
         self._holds = np.array([isinstance(d, Generator) and d.v_set_pu is not None for d in devices], dtype=bool)
         rating = np.array([(d.rating_kva or 0.0) if isinstance(d, Generator) else 0.0 for d in devices], dtype=float)
@@ -93,8 +92,8 @@ class Priors:
         self._feeders: list[Ints] = []
         self._classes = (classes or []) if common_sigma else []
         self._pv = np.flatnonzero(self._is_pv[legs.device] & bool(common_sigma))
-        if common_sigma and self._n_load_legs:
-            root = network.circuit().tree.root[network.device_bus[legs.device[: self._n_load_legs]]]
+        if common_sigma and legs.n_load_legs:
+            root = network.circuit().tree.root[network.device_bus[legs.device[: legs.n_load_legs]]]
             heads = network.nodes.bus[network.source_nodes]
             root = np.where(np.isin(root, heads), root, heads[0])
             for head in np.unique(root):
@@ -130,7 +129,7 @@ class Priors:
 
     def deviations(self, forecast: Forecast) -> Floats:
         """The loads' own sigmas [2, load legs]."""
-        n = self._n_load_legs
+        n = self.network.legs.n_load_legs
         p, q = np.abs(forecast.mean[:n].real), np.abs(forecast.mean[:n].imag)
         p = np.maximum(p, _LEAST_LOAD_SHARE * p.mean()) if n else p
         sigma: Floats = self._load_sigma * np.stack([p, np.maximum(q, _LEAST_Q_SHARE * p)])
@@ -142,7 +141,7 @@ class Priors:
 
     def _build(self, forecast: Forecast, plan: Plan, readings: Readings, pseudo: Bools | None) -> Prior:
         network, parameters, mean = self.network, self.parameters, forecast.mean
-        role, shape, loads = self.roles(plan, readings), (2, len(mean)), slice(self._n_load_legs)
+        role, shape, loads = self.roles(plan, readings), (2, len(mean)), slice(network.legs.n_load_legs)
         rho = np.full((2, parameters.n_units), _LEG_CORRELATION)
         own = _Widths(np.zeros(shape), np.ones(shape), np.zeros(shape, dtype=bool), rho)
         reach = self._reach(mean, _declare(mean, plan, readings))
@@ -170,10 +169,11 @@ class Priors:
 
     def _unrated(self, mean: Complexes) -> float:
         """The size that is assumed of a leg about which nothing is known."""
-        return max(float(np.abs(mean[: self._n_load_legs]).sum()) / 3, 1e5 / self.network.base_va)
+        return max(float(np.abs(mean[: self.network.legs.n_load_legs]).sum()) / 3, 1e5 / self.network.base_va)
 
     def _typical(self, mean: Complexes) -> float:
-        return float(np.abs(mean[: self._n_load_legs]).mean()) if self._n_load_legs else 0.0
+        n = self.network.legs.n_load_legs
+        return float(np.abs(mean[:n]).mean()) if n else 0.0
 
     def _reach(self, mean: Complexes, declared: Complexes) -> Floats:
         """By generator leg, the most that it may produce."""
@@ -182,7 +182,7 @@ class Priors:
         return np.where(reach > 0, reach, self._unrated(mean))
 
     def _set_loads(self, own: _Widths, forecast: Forecast, role: Ints) -> None:
-        legs, loads = self.network.legs, slice(self._n_load_legs)
+        legs, loads = self.network.legs, slice(self.network.legs.n_load_legs)
         if (given := forecast.correlation) is not None:
             own.correlation[:, : len(given)] = np.where(np.isnan(given), _LEG_CORRELATION, given)
         # A load's sigma is that of its total, so legs that are not wholly correlated each need a little more.
@@ -216,7 +216,7 @@ class Priors:
 
     def _narrow_unbalance(self, own: _Widths, plan: Plan, readings: Readings) -> None:
         """The later legs' places are those of the contrasts. Only meters on single legs can free a load's unbalance."""
-        legs, device = self.network.legs, self.network.legs.device[: self._n_load_legs]
+        legs, device = self.network.legs, self.network.legs.device[: self.network.legs.n_load_legs]
         contrast = np.arange(len(device)) != legs.start[device]
         by_leg = plan.device[readings.present & plan.is_power & (np.diff(ints(plan.probes.term_start)) == 1)]
         narrow = np.flatnonzero(contrast & ~np.isin(device, by_leg))
@@ -228,7 +228,7 @@ class Priors:
         vague[:, : legs.n_device_legs], vague[0, legs.n_device_legs :] = role[:, legs.device] != DECLARED, True
         own.correlation[:, self.parameters.leg_group[vague.any(axis=0)]] = 0.0
         vague &= ~pseudo
-        loads = np.maximum(np.abs(mean[: self._n_load_legs]), self._typical(mean) or self._unrated(mean))
+        loads = np.maximum(np.abs(mean[: legs.n_load_legs]), self._typical(mean) or self._unrated(mean))
         wide = np.concatenate([_VAGUE * loads, _VAGUE * reach, np.ones(len(legs.source))])
         own.sigma[vague], own.ratio[vague] = np.stack([wide, wide])[vague], 1.0
 

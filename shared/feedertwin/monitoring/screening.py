@@ -124,7 +124,6 @@ class _Study:
         new = [replace(unit, name=f"what-if-{k}") for k, unit in enumerate(units)]
         self.network = Network(replace(feeder, generators=(*feeder.generators, *new))) if new else plain
         self._new = {unit: len(plain.devices) + k for k, unit in enumerate(units)}
-        self._n_load_legs = plain.legs.n_load_legs
         self._flows, self.limits = FlowSolver(self.network), Limits(self.network, limits)
 
         self._base, s = self.network.circuit(self._settings), self.network.legs.power
@@ -149,7 +148,7 @@ class _Study:
     def powers(self, k: int) -> Complexes:
         scenario, network = self._scenarios[k], self.network
         s = network.legs.power.copy()
-        s[: self._n_load_legs] *= scenario.load_scale
+        s[: network.legs.n_load_legs] *= scenario.load_scale
         for element, scale in scenario.scales.items():
             s[network.legs.of(network.device_index[element.lower()])] *= scale
         for unit in scenario.generators:
@@ -180,7 +179,7 @@ class _Study:
 
     def lost_kw(self, circuit: Circuit, s: Complexes) -> Floats:
         """The load that has a supply before the scenario and none in it."""
-        head = self.network.legs.head[: self._n_load_legs]
+        head = self.network.legs.head[: self.network.legs.n_load_legs]
         lost = np.flatnonzero(self._base.reach.fed[head] & ~circuit.reach.fed[head])
         return np.asarray(s[:, lost].real.sum(axis=1) * self.network.base_va / 1e3)
 

@@ -54,7 +54,6 @@ class Simulator:
         self._solver = FlowSolver(network)
         self._rng, self._memory = np.random.default_rng(seed), memory
         self._load_sigma, self._common_sigma, self._source_sigma = load_sigma, common_sigma, source_sigma
-        self._n_load_legs = network.legs.n_load_legs
         is_pv = np.array([isinstance(d, Generator) and d.kind == "pvsystem" for d in network.devices], dtype=bool)
         self._pv_legs = np.flatnonzero(is_pv[network.legs.device])
         self._errors = self._rng.standard_normal((len(network.devices) + len(feeder.sources) + 1, 2))
@@ -91,7 +90,7 @@ class Simulator:
         return Draw(self._read(true, circuit, time, noise), state)
 
     def _powers(self, mean: Complexes, scale: float, sun: float) -> Complexes:
-        legs, errors, loads, pv = self.network.legs, self._errors, slice(self._n_load_legs), self._pv_legs
+        legs, errors, loads, pv = self.network.legs, self._errors, slice(self.network.legs.n_load_legs), self._pv_legs
         errors *= self._memory
         errors += math.sqrt(1 - self._memory**2) * self._rng.standard_normal(errors.shape)
         load_error, pv_error = self._common_sigma * errors[-1]
