@@ -60,6 +60,20 @@ def test_redis_needs_its_password_and_a_certificate_that_is_trusted(cluster, tmp
         Store(replace(settings, redis_ca_file=stranger)).connection.check_format()
 
 
+def test_feeders_spread_to_a_new_node_and_come_back_when_it_is_killed(cluster):
+    """It comes before any scan. The spread is by measured cost, so a busy feeder would get a node to itself."""
+    (old, _), (new, raylet) = cluster.nodes[0], cluster.ray.add()
+    until(lambda: feeders_by_node(cluster) == {old: 2, new: 2}, "an even spread")
+    assert all(until(site.is_estimated) for site in cluster.sites)
+    (actor,) = [cluster.one.pid_of(name) for name in cluster.one.store.roster.alive() if new in name]
+    doomed = [psutil.Process(actor)]
+    cluster.one.kill(raylet)
+    until(lambda: not living(doomed), "the end of the node's actor")
+    assert all(until(site.is_estimated) for site in cluster.sites)
+    until(lambda: feeders_by_node(cluster) == {old: 4})
+    assert cluster.one.client.topology.RunWhatIf(RunWhatIfRequest(feeder_id=cluster.sites[0].id)).before.converged
+
+
 def test_two_monitors_neither_duplicate_nor_lose_work(cluster):
     site, clients = cluster.sites[0], [cluster.one.client, cluster.two.client]
     first = site.step().summary
@@ -78,22 +92,6 @@ def test_two_monitors_neither_duplicate_nor_lose_work(cluster):
     made = [summary for summary in trend if summary.sequence > first.sequence]
     assert sum(1 + summary.merged_scan_count for summary in made) == 20
     assert clients[0].snapshot(site.id).summary.sequence == first.sequence + len(made)
-
-
-def test_feeders_spread_to_a_new_node_and_come_back_when_it_is_killed(cluster):
-    (old, _), (new, raylet) = cluster.nodes[0], cluster.ray.add()
-    until(lambda: feeders_by_node(cluster).keys() == {old, new}, "feeders on both nodes")
-    # Only the first feeder has had scans. Once the scheduler has measured their cost, it outweighs the other three.
-    owners = cluster.one.store.roster.owners()
-    assert list(owners.values()).count(owners[cluster.sites[0].id]) in (1, 2)
-    assert all(until(site.is_estimated) for site in cluster.sites)
-    (actor,) = [cluster.one.pid_of(name) for name in cluster.one.store.roster.alive() if new in name]
-    doomed = [psutil.Process(actor)]
-    cluster.one.kill(raylet)
-    until(lambda: not living(doomed), "the end of the node's actor")
-    assert all(until(site.is_estimated) for site in cluster.sites)
-    until(lambda: feeders_by_node(cluster) == {old: 4})
-    assert cluster.one.client.topology.RunWhatIf(RunWhatIfRequest(feeder_id=cluster.sites[0].id)).before.converged
 
 
 def test_while_redis_is_unreachable_health_is_bad_and_afterwards_all_goes_on(cluster):
