@@ -34,7 +34,7 @@ def certificates(folder, *names):
 
 
 class Relay:
-    """Ends TLS in front of a Unix socket, since the packaged Valkey has none. While cut, it passes nothing on."""
+    """Ends TLS in front of a Unix socket, since the wheel's Valkey has none. While cut, it passes nothing on."""
 
     def __init__(self, socket_path, keys):
         self._path, self.is_cut = socket_path, False

@@ -120,7 +120,7 @@ class Rehearsal(contextlib.ExitStack):
                 (target / file).write_text(text)
 
     def _start_redis(self):
-        """Debian's Redis stands in for the image's Valkey, because the embedded Valkey is built without TLS."""
+        """Debian's Redis stands in for the image's Valkey, because the wheel's Valkey is built without TLS."""
         self._mount("redis")
         program, configuration = container(self.pods["redis"])["command"]
         assert program == "valkey-server"
