@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from damage import flipped
 from feedertwin.api.v1.demand_service_pb2 import GetDemandReportRequest
 from feedertwin.api.v1.monitor_service_pb2 import GetPointMapRequest
 from feedertwin_services.cli import main
@@ -91,8 +92,9 @@ def test_a_damaged_or_newer_backup_changes_nothing(client, command, tmp_path):
     command("backup good.zip")
     data = (tmp_path / "good.zip").read_bytes()
     (tmp_path / "cut.zip").write_bytes(data[: len(data) // 2])
-    at = data.index(b"config/model") + 300
-    (tmp_path / "flipped.zip").write_bytes(data[:at] + bytes([data[at] ^ 255]) + data[at + 1 :])
+    with zipfile.ZipFile(tmp_path / "good.zip") as archive:
+        model = archive.getinfo("feeders/0/config/model")
+    (tmp_path / "flipped.zip").write_bytes(flipped(data, model.header_offset + model.compress_size // 2))
     with zipfile.ZipFile(tmp_path / "newer.zip", "w") as archive:
         archive.writestr("manifest.json", '{"format_version": 2}')
     for name, text in (("cut", "damaged"), ("flipped", "damaged"), ("newer", "has format 2"), ("no", "cannot be read")):

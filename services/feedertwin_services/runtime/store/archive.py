@@ -1,6 +1,6 @@
 """Backups: all that the store keeps of feeders and events, in one zip file.
 
-    manifest.json           the format version, the time, and the ids
+    manifest.json           the format version, the time, the ids, and a digest of the other entries' names
     events/N                Event number N
     feeders/K/config/NAME   each field of the config of feeder K; trend/N likewise
     feeders/K/readings      likewise summary, scan and nodes
@@ -8,10 +8,12 @@
 Snapshots' tables are left out, since the workers make them again from the readings.
 """
 
+import hashlib
 import json
 import zipfile
 import zlib
 from collections import defaultdict
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -57,7 +59,12 @@ def backup(connection: Connection, path: Path) -> int:
             for entry, value in entries.items():
                 archive.writestr(f"feeders/{len(ids)}/{entry}", value)
             ids.append(name)
-        manifest = {"format_version": FORMAT_VERSION, "create_time": datetime.now(UTC).isoformat(), "feeders": ids}
+        manifest = {
+            "format_version": FORMAT_VERSION,
+            "create_time": datetime.now(UTC).isoformat(),
+            "feeders": ids,
+            "names_sha256": _digest(archive.namelist()),
+        }
         archive.writestr("manifest.json", json.dumps(manifest))
     return len(ids)
 
@@ -104,6 +111,11 @@ def _write_feeder(write: Any, name: str, entries: _Entries) -> None:
         write.rpush(f"ft:trend:{name}", *trend)
 
 
+def _digest(names: Iterable[str]) -> str:
+    """A zip file has a checksum for each entry's content, but none for its list of entries."""
+    return hashlib.sha256("\n".join(sorted(names)).encode()).hexdigest()
+
+
 def _read(path: Path) -> tuple[dict[str, _Entries], dict[int, bytes]]:
     try:
         with zipfile.ZipFile(path) as archive:
@@ -112,9 +124,12 @@ def _read(path: Path) -> tuple[dict[str, _Entries], dict[int, bytes]]:
             manifest = json.loads(archive.read("manifest.json"))
             if (version := manifest["format_version"]) != FORMAT_VERSION:
                 raise InputError(f"{path} has format {version}, and this release reads {FORMAT_VERSION}; upgrade it")
+            names = [name for name in archive.namelist() if name != "manifest.json" and not name.endswith("/")]
+            if _digest(names) != manifest["names_sha256"]:
+                raise ValueError("entries were lost, added or renamed")
             numbered: dict[str, _Entries] = defaultdict(dict)
             events: dict[int, bytes] = {}
-            for entry in archive.namelist():
+            for entry in names:
                 kind, _, rest = entry.partition("/")
                 if kind == "events":
                     events[int(rest)] = archive.read(entry)
