@@ -5,6 +5,7 @@ from datetime import UTC, date, datetime
 import numpy as np
 import pytest
 
+from damage import assert_damage_is_refused_or_harmless
 from feedertwin import Generator, InputError, Shape, power_flow
 from feedertwin.demand.aggregation import Demand
 from feedertwin.demand.curves import Curves
@@ -142,6 +143,13 @@ def test_stored_demand_is_rebuilt_on_a_later_model():
     assert kw(Demand.from_bytes(grown, data))["transformer.new", "a"] == 2
     with pytest.raises(InputError, match="not a stored demand"):
         Demand.from_bytes(town(), data[:100])
+
+
+def test_damage_to_a_stored_demand_is_refused():
+    feeder = town()
+    data = Demand(feeder, customers(("transformer.t1", "flat", "ab", 720)), FLAT).to_bytes()
+    places = range(0, len(data), 2)
+    assert_damage_is_refused_or_harmless(data, lambda damaged: kw(Demand.from_bytes(feeder, damaged)), places)
 
 
 @pytest.mark.parametrize(

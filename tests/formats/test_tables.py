@@ -13,6 +13,7 @@ import openpyxl
 import polars as pl
 import pytest
 
+from damage import assert_damage_is_refused_or_harmless
 from feedertwin import InputError, read_scans
 from feedertwin.formats.tables import reader, sources
 from feedertwin.formats.tables.dialect import Dialect
@@ -110,6 +111,21 @@ def test_workbook_errors_give_the_sheets_own_row(tmp_path):
     rows = [[], [], [None, *HEADER], [None, *ROWS[0][:6], "much", 1]]
     with pytest.raises(InputError, match="sheet Sheet1, row 4, column value: 'much'"):
         read(tmp_path, workbook(rows))
+
+
+def test_damage_to_a_workbook_is_refused(tmp_path):
+    def values(data):
+        return [(scan.time, scan.meters[0].id, *scan.values) for scan in read(tmp_path, data)]
+
+    data = workbook([HEADER, *([ONE + timedelta(minutes=k), *ROWS[0][1:6], 1000 + 7 * k, 1] for k in range(60))])
+    assert_damage_is_refused_or_harmless(data, values, range(0, len(data), 5))
+
+
+def test_a_parquet_time_beyond_the_calendar_is_refused(tmp_path):
+    out = io.BytesIO()
+    pl.DataFrame(ROWS, HEADER, orient="row").with_columns(time=pl.lit(2**58).cast(pl.Datetime)).write_parquet(out)
+    with pytest.raises(InputError, match=r"m\.csv is not a Parquet file that can be read"):
+        read(tmp_path, out.getvalue())
 
 
 def test_parquet_keeps_its_types(tmp_path):

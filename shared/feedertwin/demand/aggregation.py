@@ -7,6 +7,7 @@ A customer's base power is P = kWh / 720 (equation 1). A leg's demand has the me
 import io
 import json
 import zipfile
+import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
@@ -32,6 +33,7 @@ from feedertwin.network.state import Table
 from feedertwin.numerics.arrays import Bools, Complexes, Floats, Ints, Values, ints, sum_by
 
 _FORMAT = 1
+_CURVE_ARRAYS = "start_s", "mean", "std", "power_factor"
 _CLASS_FACTORS = 4  # each costs the estimator one more solve
 _MOST_CORRELATION = 0.9
 _MODEL_SIGMA = 0.15  # of a load that has no customers
@@ -231,7 +233,7 @@ class Demand:
             "curves": curves and curves.classes,
         }
         if curves is not None:
-            arrays |= {name: getattr(curves, name) for name in ("start_s", "mean", "std", "power_factor")}
+            arrays |= {name: getattr(curves, name) for name in _CURVE_ARRAYS}
         file = io.BytesIO()
         np.savez_compressed(file, allow_pickle=False, text=np.frombuffer(json.dumps(text).encode(), np.uint8), **arrays)
         return file.getvalue()
@@ -242,16 +244,14 @@ class Demand:
         try:
             arrays = dict(np.load(io.BytesIO(data), allow_pickle=False))
             text = json.loads(arrays["text"].tobytes())
-        except (ValueError, KeyError, OSError, EOFError, zipfile.BadZipFile):
-            raise InputError("these bytes are not a stored demand") from None
-        if text["format"] != _FORMAT:
-            raise InputError(f"the stored demand has format {text['format']}, and this release reads {_FORMAT}")
-        customers = Customers.from_totals(arrays, text["names"]) if text["names"] else None
-        curves = None
-        if text["curves"]:
-            curves = Curves.from_arrays(
-                text["curves"], *(arrays[k] for k in ("start_s", "mean", "std", "power_factor"))
-            )
+            if text["format"] != _FORMAT:
+                raise InputError(f"the stored demand has format {text['format']}, and this release reads {_FORMAT}")
+            customers = Customers.from_totals(arrays, text["names"]) if text["names"] else None
+            curves = Curves.from_arrays(text["curves"], *(arrays[k] for k in _CURVE_ARRAYS)) if text["curves"] else None
+        except InputError:
+            raise
+        except (ValueError, KeyError, OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
+            raise InputError("these bytes are not a stored demand, or they are damaged") from None
         return cls(feeder, customers, curves, holidays=map(date.fromisoformat, text["holidays"]))
 
 

@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -114,7 +115,9 @@ def _sheets(path: Path) -> list[Source]:
             _check_workbook(path)
         with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
             sheets = [book.get_sheet_by_name(name) for name in book.sheet_names]
-    except (CalamineError, zipfile.BadZipFile, RuntimeError) as error:
+    except InputError:
+        raise
+    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as error:
         raise InputError(f"{path} is not a workbook that can be read ({error}); unpack it or save it again") from None
     return [Source(sheet.iter_rows, sheet=sheet.name) for sheet in sheets if sheet.start is not None]
 
@@ -153,5 +156,7 @@ def _parquet(path: Path) -> Iterator[Row]:
         step = _PARQUET_CELLS // max(len(names), 1) + 1
         for first in range(0, length, step):
             yield from frame.slice(first, step).collect().iter_rows()
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+    except InputError:
+        raise
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, OverflowError, ValueError) as error:
         raise InputError(f"{path} is not a Parquet file that can be read: {str(error).splitlines()[0]}") from None
