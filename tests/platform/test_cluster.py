@@ -111,7 +111,8 @@ def test_while_redis_is_unreachable_health_is_bad_and_afterwards_all_goes_on(clu
         until(site.is_estimated)
         until(lambda: any(s.summary.scan_time.ToDatetime(UTC) > since for s in watch.items), "the same stream to go on")
     assert rig.client.topology.GetFeeder(GetFeederRequest(feeder_id=site.id)).settings == changed.settings
-    assert rig.store.roster.alive() == workers
+    # A heartbeat from before the outage can lapse just after it. A worker that was replaced has another name.
+    until(lambda: rig.store.roster.alive() == workers, "the same workers' heartbeats")
 
 
 def test_sigterm_under_load_loses_no_acknowledged_scan(cluster, caplog):

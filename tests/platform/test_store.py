@@ -1,12 +1,17 @@
 """The store's promises, on a real Valkey with no worker to get in the way."""
 
+import socket
+from concurrent.futures import ThreadPoolExecutor, wait
+
 import pytest
 
 from feedertwin.api.v1.monitor_service_pb2 import Event
 from feedertwin.api.v1.results_pb2 import Snapshot, Summary
 from feedertwin.errors import InputError
 from feedertwin_services.runtime.failures import CallError
+from feedertwin_services.runtime.store import Store
 from feedertwin_services.runtime.store.configs import Change
+from feedertwin_services.runtime.store.connection import StoreError
 from feedertwin_services.runtime.store.results import Outcome
 from feedertwin_services.runtime.store.studies import MAX_WAITING
 from feedertwin_services.supervisor.platform import Platform
@@ -37,6 +42,16 @@ def write(store, worker, sequence, created=7, events=0):
     parts = {"findings": Snapshot(findings=[{"subject": worker}]).SerializeToString()}
     outcome = Outcome(Summary(feeder_id="f", sequence=sequence), "", parts, [Event(feeder_id="f")] * events, 0.0)
     return store.results.write(worker, created, outcome, in_trend=True)
+
+
+def test_a_renewal_that_gets_no_answer_is_given_up_before_any_other_call(tmp_path):
+    with ThreadPoolExecutor(3) as calls, socket.create_server(("127.0.0.1", 0)) as silent:
+        roster = Store(settings_in(tmp_path, redis_url=f"redis://127.0.0.1:{silent.getsockname()[1]}")).roster
+        other = calls.submit(roster.alive)
+        renewals = calls.submit(roster.beat, "worker"), calls.submit(roster.lead, "scheduler")
+        wait(renewals)
+        assert not other.done()
+        assert all(isinstance(renewal.exception(), StoreError) for renewal in renewals)
 
 
 def test_a_worker_that_lost_its_feeder_or_is_behind_cannot_write(store):

@@ -23,6 +23,7 @@ _PATIENCE_S = 0.04
 _LANE_THREADS = 4
 _SWITCH_S = 2e-4  # how long a slow cycle may keep the interpreter from a quick one
 _ORPHANED_S = 60.0
+_RETRY_S = 0.2
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _KEPT_BYTES = -1, -3, 16 << 20
 
 
@@ -57,7 +58,9 @@ class Worker:
             try:
                 standing = self._store.roster.beat(self._name)
             except StoreError:
-                standing = "led"
+                led = time.monotonic()
+                time.sleep(_RETRY_S)
+                continue
             if standing == "dismissed":
                 return
             if standing == "led":
@@ -76,7 +79,7 @@ class Worker:
                     self._launch(feeder_id)
             except StoreError:
                 self._interrupted.set()
-                time.sleep(0.2)
+                time.sleep(_RETRY_S)
 
     def _launch(self, feeder_id: str) -> None:
         with self._lock:

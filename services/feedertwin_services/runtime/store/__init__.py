@@ -6,7 +6,7 @@ from feedertwin_services.runtime.store.connection import Connection
 from feedertwin_services.runtime.store.events import Events
 from feedertwin_services.runtime.store.readings import Readings
 from feedertwin_services.runtime.store.results import Results
-from feedertwin_services.runtime.store.roster import Roster
+from feedertwin_services.runtime.store.roster import RENEWAL_TIMEOUT_S, Roster
 from feedertwin_services.runtime.store.studies import Studies
 
 
@@ -19,5 +19,5 @@ class Store:
         self.readings = Readings(connection)
         self.results = Results(connection, settings)
         self.events = Events(connection)
-        self.roster = Roster(connection)
+        self.roster = Roster(connection, Connection(settings, RENEWAL_TIMEOUT_S))
         self.studies = Studies(connection)

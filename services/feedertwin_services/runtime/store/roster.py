@@ -9,6 +9,7 @@ from typing import Literal
 from feedertwin_services.runtime.store.connection import Connection
 
 LIFE_S = 5  # of a lease or a heartbeat
+RENEWAL_TIMEOUT_S = 1.5  # so that a renewal that is lost on the way is sent again within that life
 _TAKEN = 16
 
 _LEAD = f"""
@@ -57,10 +58,11 @@ for _, id in ipairs(ARGV) do wake(id) end
 
 
 class Roster:
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, renewals: Connection) -> None:
         self._redis = connection.redis
-        self._lead, self._resign, self._beat = map(connection.script, (_LEAD, _RESIGN, _BEAT))
-        self._alive, self._assign, self._wake = map(connection.script, (_ALIVE, _ASSIGN, _WAKE))
+        self._lead, self._beat = map(renewals.script, (_LEAD, _BEAT))
+        self._resign, self._alive = map(connection.script, (_RESIGN, _ALIVE))
+        self._assign, self._wake = map(connection.script, (_ASSIGN, _WAKE))
 
     def lead(self, scheduler: str) -> bool:
         """Take or renew the lease, unless another has it."""
