@@ -13,12 +13,13 @@ import pytest
 
 from feedertwin.formats.models import write_model
 from feedertwin.simulation.published import ieee13
-from rigs import STALE_AFTER_S, living, until
+from interrupts import struck_while_importing
+from rigs import PATIENCE_S, STALE_AFTER_S, living, until
 
 
 @contextmanager
-def demo(folder, *arguments):
-    command = [sys.executable, "-m", "feedertwin_services", "demo", *map(str, arguments)]
+def demo(folder, *arguments, program=("-m", "feedertwin_services")):
+    command = [sys.executable, *program, "demo", *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     # A variable that is meant for `serve` must not move the demo off its own store.
     environment = os.environ | {"TMPDIR": str(folder), "FEEDERTWIN_REDIS_URL": f"unix://{folder}/absent"}
@@ -79,6 +80,14 @@ def test_ctrl_c_during_the_start_leaves_nothing_behind(tmp_path):
         family = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(signal.SIGINT)
         assert "first estimates" not in assert_ends_cleanly(process, family, tmp_path)
+
+
+def test_ctrl_c_inside_an_import_does_not_hang_the_demo(tmp_path):
+    with demo(tmp_path, "--free-ports", program=struck_while_importing("feedertwin_services.demo.utility")) as process:
+        text, errors = process.communicate(timeout=PATIENCE_S)
+    assert (process.returncode, errors) == (0, "")
+    assert "first estimates" not in text
+    assert not list(tmp_path.glob("feedertwin-*"))
 
 
 def refusal(folder, *arguments):

@@ -14,16 +14,20 @@ import psutil
 
 from feedertwin.api.v1.topology_service_pb2 import RunWhatIfRequest
 from feedertwin_services.runtime.connect import connect
+from interrupts import struck_while_importing
 from outside import tool
-from rigs import Site, living, settings_in, until
+from rigs import PATIENCE_S, Site, living, settings_in, until
+
+
+def environment_of(settings):
+    return os.environ | {f"FEEDERTWIN_{name.upper()}": str(value) for name, value in asdict(settings).items()}
 
 
 @contextmanager
 def serving(settings, *wrapper):
     """Yields the process and all its descendants, once it is ready."""
-    environment = os.environ | {f"FEEDERTWIN_{name.upper()}": str(value) for name, value in asdict(settings).items()}
     command, log = [*wrapper, sys.executable, "-m", "feedertwin_services", "serve"], Path(settings.log_file)
-    process, family = psutil.Popen(command, env=environment, stdin=subprocess.DEVNULL), []
+    process, family = psutil.Popen(command, env=environment_of(settings), stdin=subprocess.DEVNULL), []
     try:
         until(lambda: process.poll() is not None or (log.exists() and "platform is ready" in log.read_text()), "", 280)
         assert process.poll() is None
@@ -58,6 +62,14 @@ def test_the_embedded_platform_opens_no_socket_beyond_loopback_and_ctrl_c_ends_i
     beyond = {call for call in found if call[2] not in ("127.0.0.1", "::ffff:127.0.0.1", "::1")}
     assert not beyond
     assert all(json.loads(line)["level"] == "info" for line in Path(settings.log_file).read_text().splitlines())
+
+
+def test_ctrl_c_inside_an_import_is_not_lost(tmp_path):
+    command = [sys.executable, *struck_while_importing("feedertwin_services.supervisor"), "serve", "topology"]
+    settings = settings_in(tmp_path)
+    done = subprocess.run(command, env=environment_of(settings), capture_output=True, timeout=PATIENCE_S, check=False)
+    assert (done.returncode, done.stderr) == (0, b"")
+    assert "the platform has stopped" in Path(settings.log_file).read_text()
 
 
 def test_kill_9_of_the_parent_leaves_no_process_and_no_scratch_folder(tmp_path):

@@ -2,15 +2,14 @@
 
 import argparse
 import math
-import signal
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from types import FrameType
 from typing import TYPE_CHECKING
 
 from feedertwin.errors import InputError
 from feedertwin_services.cli import common
+from feedertwin_services.cli.interruption import SLOW_TO_STOP, Interruption
 from feedertwin_services.runtime.settings import Settings, add_settings
 
 if TYPE_CHECKING:
@@ -18,7 +17,6 @@ if TYPE_CHECKING:
     from feedertwin_services.demo.utility import SimulatedFeeder
     from feedertwin_services.supervisor.platform import Platform
 
-_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 _COMPILING = "Loading the numerical kernels; the first run after installation compiles them"
 
 
@@ -43,39 +41,25 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--connect starts no platform, so it takes neither --data-dir nor --free-ports")
     from feedertwin_services.demo.screen import Screen
 
-    with Screen() as screen, ExitStack() as stack:
-        demo = _Demo(args, screen)
-        previous = {number: signal.getsignal(number) for number in _SIGNALS}
-        for number, handler in previous.items():
-            stack.callback(signal.signal, number, handler)
-            if number != signal.SIGHUP or handler != signal.SIG_IGN:
-                signal.signal(number, demo.interrupt)
+    interruption = Interruption(lambda: screen.say(SLOW_TO_STOP))
+    with Screen() as screen, interruption.listening(), ExitStack() as stack:
         with suppress(KeyboardInterrupt):
             try:
-                demo.run(stack)
+                _Demo(args, screen, interruption).run(stack)
             finally:
-                demo.is_over = True
+                interruption.is_over = True  # a further Ctrl-C must not cut the cleaning up short
         screen.leave_table()
         screen.begin("Stopping")
     return 0
 
 
 class _Demo:
-    def __init__(self, args: argparse.Namespace, screen: "Screen") -> None:
-        self._args, self._screen = args, screen
+    def __init__(self, args: argparse.Namespace, screen: "Screen", interruption: Interruption) -> None:
+        self._args, self._screen, self._interruption = args, screen, interruption
         self._platform: Platform | None = None
-        self._interrupted = self.is_over = False
-
-    def interrupt(self, number: int, frame: FrameType | None) -> None:
-        """A further Ctrl-C must not cut the cleaning up short."""
-        self._interrupted = True
-        if not self.is_over:
-            raise KeyboardInterrupt
 
     def _check(self) -> None:
-        # An interrupt that strikes inside one of the compiler's callbacks is swallowed there.
-        if self._interrupted:
-            raise KeyboardInterrupt
+        self._interruption.check()
         if self._platform is not None:
             self._platform.check()
 
@@ -87,6 +71,7 @@ class _Demo:
             screen.begin("Starting the platform: five gRPC services, a Valkey store, Ray and the console")
             self._platform, starting = stack.enter_context(launched(args, self._announce))
         feeders = self._own_feeder() if args.model else self._invented_feeders()
+        self._interruption.check()
 
         from feedertwin_services.demo.show import Show
         from feedertwin_services.runtime.connect import connect

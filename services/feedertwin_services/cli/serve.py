@@ -2,10 +2,9 @@
 
 import argparse
 import logging
-import signal
 import time
-from types import FrameType
 
+from feedertwin_services.cli.interruption import SLOW_TO_STOP, Interruption
 from feedertwin_services.runtime.logs import log_handler, start_logging
 from feedertwin_services.runtime.settings import SERVICES, Settings, add_settings
 
@@ -27,21 +26,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     settings = Settings.load(args)
     start_logging(log_handler("serve", settings), settings)
-    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, _stop)
+    interruption = Interruption(lambda: _log.info(SLOW_TO_STOP))
     try:
-        _serve(settings, args.service)
+        with interruption.listening():
+            _serve(settings, args.service, interruption)
     except KeyboardInterrupt:
         _log.info("the platform has stopped")
     return 0
 
 
-def _stop(number: int, frame: FrameType | None) -> None:
-    raise KeyboardInterrupt
-
-
-def _serve(settings: Settings, service: str | None) -> None:
+def _serve(settings: Settings, service: str | None, interruption: Interruption) -> None:
     from feedertwin_services.supervisor.platform import Platform
 
     with Platform(settings, None if service is None else [service]) as platform:
@@ -51,6 +45,7 @@ def _serve(settings: Settings, service: str | None) -> None:
         if awaited:
             _log.info("waiting for a worker; the first start after installation also compiles the kernels")
         while True:
+            interruption.check()
             platform.check()
             if awaited and platform.workers():
                 awaited = False
