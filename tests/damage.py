@@ -9,10 +9,9 @@ def flipped(data, at, mask=255):
     return data[:at] + bytes([data[at] ^ mask]) + data[at + 1 :]
 
 
-def assert_damage_is_refused_or_harmless(data, read, places=None):
+def assert_damage_is_refused_or_harmless(data, read, places):
     """Some bytes of a zip file, such as its entries' dates, mean nothing to a reader."""
     right, refused = read(data), 0
-    places = places or range(len(data))
     for at in places:
         try:
             found = read(flipped(data, at, (255, 1, 64)[at % 3]))

@@ -38,7 +38,6 @@ class Interruption:
     def _handle(self, number: int, frame: FrameType | None) -> None:
         if self.is_over:
             return
-        if self._is_asked:
-            self.check()
+        self.check()
         self._is_asked = True
         self._notice.start()
